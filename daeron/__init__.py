@@ -1,0 +1,1 @@
+"""Fit one model to data spread over machines that come and go."""

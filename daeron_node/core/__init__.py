@@ -1,0 +1,1 @@
+"""The agent and its parts. No sockets, clocks, files or global randomness."""

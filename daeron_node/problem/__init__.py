@@ -1,0 +1,1 @@
+"""Losses, penalties, constraint sets, metrics and step rules."""

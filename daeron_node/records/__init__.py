@@ -1,0 +1,1 @@
+"""Logs, checkpoints and the model file."""

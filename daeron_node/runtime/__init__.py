@@ -1,0 +1,1 @@
+"""The ZeroMQ transport and the loop of a node process."""
