@@ -1,0 +1,196 @@
+"""The columns, levels and labels that the nodes of a job agree on."""
+
+import math
+import unicodedata
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from daeron_node.arrays import Integers
+from daeron_node.errors import InputError
+from daeron_node.limits import MAX_FEATURES, MAX_LEVELS, MAX_TEXT_LENGTH
+
+
+class Column(NamedTuple):
+    name: str
+    levels: tuple[str, ...] = ()  # empty for a numeric column
+
+
+class Schema(NamedTuple):
+    target: str  # empty when there is none, as for a custom objective
+    columns: tuple[Column, ...]
+    labels: tuple[str, ...] = ()  # a classifier's one or two labels, sorted
+    sparse: bool = False  # absent columns are zeros, as in LIBSVM files
+
+
+def name_key(name: str) -> str:
+    """What two spellings of one name have in common."""
+    if not name.isascii():
+        name = unicodedata.normalize("NFC", name)
+    return " ".join(name.split()).casefold()
+
+
+def quoted(text: str) -> str:
+    """A name or a value as a message shows it: short, and with control characters escaped."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(names: Iterable[str], most: int = 30) -> str:
+    every = list(names)
+    shown = ", ".join(map(quoted, every[:most]))
+    return shown if len(every) <= most else f"{shown} and {len(every) - most:,} more"
+
+
+def sort_labels(labels: Iterable[str]) -> tuple[str, ...]:
+    """Distinct labels, in numeric order if all are numbers and in text order otherwise."""
+    ordered = sorted(set(labels))
+    try:
+        if all(math.isfinite(float(label)) for label in ordered):
+            ordered.sort(key=float)
+    except ValueError:
+        pass
+    return tuple(ordered)
+
+
+def feature_count(schema: Schema) -> int:
+    return sum(len(column.levels) or 1 for column in schema.columns)
+
+
+def feature_names(schema: Schema) -> list[str]:
+    """One name for each coefficient: `column`, or `column=level` for every level."""
+    names: list[str] = []
+    for name, levels in schema.columns:
+        if levels:
+            names.extend(f"{name}={level}" for level in levels)
+        else:
+            names.append(name)
+    return names
+
+
+def check_feature_count(count: int) -> None:
+    if count > MAX_FEATURES:
+        raise InputError(
+            f"the data has {count:,} features or more, past the limit of {MAX_FEATURES:,}; "
+            "choose columns with --columns or --drop"
+        )
+
+
+def validate(schema: Schema) -> Schema:
+    """The schema itself. Raises InputError if it is past a limit or would name two features alike."""
+    check_feature_count(feature_count(schema))
+    if len(schema.labels) > 2:
+        raise InputError(
+            f"a classifier takes two labels, but {quoted(schema.target)} has {listed(schema.labels, 6)}"
+        )
+    for name, levels in schema.columns:
+        if len(levels) > MAX_LEVELS:
+            raise InputError(
+                f"column {quoted(name)} has {len(levels):,} levels, past the limit of {MAX_LEVELS:,}; "
+                "leave it out with --drop"
+            )
+    names = [column.name for column in schema.columns]
+    levels_used = (level for column in schema.columns for level in column.levels)
+    longest = max((schema.target, *schema.labels, *names, *levels_used), key=len)
+    if len(longest) > MAX_TEXT_LENGTH:
+        raise InputError(f"{quoted(longest)} is longer than the limit of {MAX_TEXT_LENGTH:,} characters")
+    for kind, keys in (("columns", list(map(name_key, names))), ("features", feature_names(schema))):
+        if (twice := first_repeat(keys)) is not None:
+            raise InputError(f"two {kind} are named {quoted(twice)}; rename a column or leave it out")
+    return schema
+
+
+def first_repeat(names: list[str]) -> str | None:
+    seen: set[str] = set()
+    for name in names:
+        if name in seen:
+            return name
+        seen.add(name)
+    return None
+
+
+def merge(job: Schema, node: Schema) -> Schema:
+    """The job's schema, widened to cover the node's. Raises InputError where they don't fit."""
+    if name_key(job.target) != name_key(node.target):
+        raise InputError(f"the node's target is {quoted(node.target)}, but the job's is {quoted(job.target)}")
+    if bool(job.labels) != bool(node.labels):
+        here, there = ("labels", "numbers") if node.labels else ("numbers", "labels")
+        raise InputError(f"the target {quoted(job.target)} holds {here} on the node but {there} in the job")
+    labels = sort_labels((*job.labels, *node.labels))
+    if len(labels) > 2:
+        raise InputError(
+            f"a classifier takes two labels, but the job has {listed(job.labels, 6)} "
+            f"and the node has {listed(node.labels, 6)}"
+        )
+    merged = job._replace(columns=_merge_columns(job, node), labels=labels)
+    return job if merged == job else validate(merged)
+
+
+def _merge_columns(job: Schema, node: Schema) -> tuple[Column, ...]:
+    if job.columns == node.columns:
+        return job.columns
+    columns = list(job.columns)
+    places = _places(node, job)
+    if len(set(places) - {None}) < len(places) - places.count(None):
+        validate(node)  # names the repeated column
+    extra = [column for column, place in zip(node.columns, places, strict=True) if place is None]
+    problems = []
+    if not node.sparse and len(places) - len(extra) < len(columns):
+        held = set(places)
+        problems.append(f"it lacks {listed(c.name for i, c in enumerate(columns) if i not in held)}")
+    if extra and not job.sparse:
+        problems.append(f"the job has no {listed(column.name for column in extra)}")
+    if problems:
+        raise InputError(f"the node's columns don't fit the job: {', and '.join(problems)}")
+    for column, place in zip(node.columns, places, strict=True):
+        if place is not None and column.levels != columns[place].levels:
+            _check_same_kind(column, columns[place])
+            levels = {*column.levels, *columns[place].levels}
+            if len(levels) > len(columns[place].levels):
+                columns[place] = Column(columns[place].name, tuple(sorted(levels)))
+    if extra:
+        # x2 before x10, whichever node joined first.
+        columns = sorted(columns + extra, key=lambda column: (len(column.name), column.name))
+    return tuple(columns)
+
+
+def _places(part: Schema, whole: Schema) -> list[int | None]:
+    """For each column of `part`, its index in `whole`."""
+    exact = {column.name: place for place, column in enumerate(whole.columns)}
+    places = [exact.get(column.name) for column in part.columns]
+    if None not in places:
+        return places
+    loose = {name_key(name): place for name, place in exact.items()}
+    return [loose.get(name_key(column.name)) for column in part.columns]
+
+
+def _check_same_kind(on_node: Column, in_job: Column) -> None:
+    if bool(on_node.levels) != bool(in_job.levels):
+        text = f"text ({listed(on_node.levels or in_job.levels, 3)})"
+        here, there = (text, "numbers") if on_node.levels else ("numbers", text)
+        raise InputError(
+            f"column {quoted(in_job.name)} holds {here} on the node but {there} in the job; "
+            "correct the file, or name the column in --text to read it as levels everywhere"
+        )
+
+
+def positions(part: Schema, whole: Schema) -> Integers:
+    """For each feature of `part`, its index among the features of `whole`. Raises InputError if one lacks."""
+    if part.columns == whole.columns:
+        return np.arange(feature_count(whole), dtype=np.int64)
+    starts = [0]
+    for column in whole.columns:
+        starts.append(starts[-1] + (len(column.levels) or 1))
+    found: list[int] = []
+    for column, place in zip(part.columns, _places(part, whole), strict=True):
+        if place is None:
+            raise InputError(f"the job has no column {quoted(column.name)}")
+        _check_same_kind(column, whole.columns[place])
+        if not column.levels:
+            found.append(starts[place])
+            continue
+        indices = {level: index for index, level in enumerate(whole.columns[place].levels, starts[place])}
+        if unknown := [level for level in column.levels if level not in indices]:
+            raise InputError(f"the job's column {quoted(column.name)} has no level {listed(unknown, 6)}")
+        found.extend(indices[level] for level in column.levels)
+    return np.array(found, dtype=np.int64)
