@@ -2,7 +2,7 @@
 
 import math
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,29 @@ def name_key(name: str) -> str:
     if not name.isascii():
         name = unicodedata.normalize("NFC", name)
     return " ".join(name.split()).casefold()
+
+
+def match_names(wanted: Sequence[str], available: Sequence[str]) -> list[int | None]:
+    """For each wanted name, its index among the available. Exact spellings win, so `T` and `t` may coexist."""
+    exact = {name: place for place, name in enumerate(available)}
+    places = [exact.get(name) for name in wanted]
+    if None not in places:
+        return places
+    taken = set(places)
+    loose: dict[str, int | None] = {}
+    for place, name in enumerate(available):
+        if place not in taken:
+            key = name_key(name)
+            loose[key] = None if key in loose else place
+    return [
+        loose.pop(name_key(name), None) if place is None else place
+        for name, place in zip(wanted, places, strict=True)
+    ]
+
+
+def level_key(level: str) -> str:
+    """Programs spell true and false in their own letter case. Other levels match exactly."""
+    return level.lower() if level.lower() in ("true", "false") else level
 
 
 def quoted(text: str) -> str:
@@ -94,7 +117,7 @@ def validate(schema: Schema) -> Schema:
     longest = max((schema.target, *schema.labels, *names, *levels_used), key=len)
     if len(longest) > MAX_TEXT_LENGTH:
         raise InputError(f"{quoted(longest)} is longer than the limit of {MAX_TEXT_LENGTH:,} characters")
-    for kind, keys in (("columns", list(map(name_key, names))), ("features", feature_names(schema))):
+    for kind, keys in (("columns", names), ("features", feature_names(schema))):
         if (twice := first_repeat(keys)) is not None:
             raise InputError(f"two {kind} are named {quoted(twice)}; rename a column or leave it out")
     return schema
@@ -145,9 +168,10 @@ def _merge_columns(job: Schema, node: Schema) -> tuple[Column, ...]:
     for column, place in zip(node.columns, places, strict=True):
         if place is not None and column.levels != columns[place].levels:
             _check_same_kind(column, columns[place])
-            levels = {*column.levels, *columns[place].levels}
-            if len(levels) > len(columns[place].levels):
-                columns[place] = Column(columns[place].name, tuple(sorted(levels)))
+            name, known = columns[place]
+            levels = {level_key(level): level for level in (*column.levels, *known)}
+            if len(levels) > len(known):
+                columns[place] = Column(name, tuple(sorted(levels.values())))
     if extra:
         # x2 before x10, whichever node joined first.
         columns = sorted(columns + extra, key=lambda column: (len(column.name), column.name))
@@ -155,13 +179,7 @@ def _merge_columns(job: Schema, node: Schema) -> tuple[Column, ...]:
 
 
 def _places(part: Schema, whole: Schema) -> list[int | None]:
-    """For each column of `part`, its index in `whole`."""
-    exact = {column.name: place for place, column in enumerate(whole.columns)}
-    places = [exact.get(column.name) for column in part.columns]
-    if None not in places:
-        return places
-    loose = {name_key(name): place for name, place in exact.items()}
-    return [loose.get(name_key(column.name)) for column in part.columns]
+    return match_names([column.name for column in part.columns], [column.name for column in whole.columns])
 
 
 def _check_same_kind(on_node: Column, in_job: Column) -> None:
@@ -189,8 +207,8 @@ def positions(part: Schema, whole: Schema) -> Integers:
         if not column.levels:
             found.append(starts[place])
             continue
-        indices = {level: index for index, level in enumerate(whole.columns[place].levels, starts[place])}
-        if unknown := [level for level in column.levels if level not in indices]:
+        indices = {level_key(level): i for i, level in enumerate(whole.columns[place].levels, starts[place])}
+        if unknown := [level for level in column.levels if level_key(level) not in indices]:
             raise InputError(f"the job's column {quoted(column.name)} has no level {listed(unknown, 6)}")
-        found.extend(indices[level] for level in column.levels)
+        found.extend(indices[level_key(level)] for level in column.levels)
     return np.array(found, dtype=np.int64)

@@ -1,0 +1,266 @@
+"""Finds a delimited file's separator, the start of its table and its header, from its first lines."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+from daeron_node.data.cells import Missing, clean_text, is_number
+from daeron_node.data.selection import Selection
+from daeron_node.errors import InputError
+from daeron_node.limits import MAX_FEATURES
+from daeron_node.protocol.schema import listed, name_key, quoted
+
+# On a tie the earlier wins: commas also occur in numbers and in text.
+_SEPARATORS = ("\t", ";", "|", ",")
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
+_SAMPLE_ROWS = 100
+_SAMPLE_CELLS = 20_000
+COMMENT_MARKS = ("#", "```")
+
+
+class Layout(NamedTuple):
+    sep: str  # " " stands for any run of spaces and tabs
+    names: list[str]  # empty for a column that isn't read
+    unused: list[int]  # columns with neither a name nor values, as trailing separators leave
+    header: list[str]  # as written; empty if there is none
+    lines_before_data: int
+
+
+class _Row(NamedTuple):
+    start: int  # the index of its first line
+    end: int
+    cells: list[str]
+
+    @property
+    def filled(self) -> int:
+        return len(self.cells) - self.cells.count("")
+
+    @property
+    def is_comment(self) -> bool:
+        return self.cells[0].startswith(COMMENT_MARKS)
+
+
+def row_reader(lines: Iterable[str], sep: str, strict: bool = False) -> Any:
+    if sep == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=strict)
+
+
+def find_layout(lines: list[str], first_line: int, selection: Selection) -> Layout:
+    options = selection.options
+    sep = _SEPARATOR_NAMES.get(options.sep.lower(), options.sep)
+    if len(sep) > 1 or sep in ('"', "\n", "\r", "\0"):
+        raise InputError(f"--sep takes one character, 'tab' or 'space', not {quoted(options.sep)}")
+    if lines and (hint := re.fullmatch(r'"?sep=([^"\w])"?[,;\t ]*', lines[0])):  # Excel's first line
+        sep, lines = sep or hint[1], ["", *lines[1:]]
+    sep = sep or _find_separator(lines)
+    rows = list(_sample(lines, sep, first_line))
+    if not rows:
+        raise InputError("the file is empty")
+    finder = _HeaderFinder(rows, first_line, selection)
+    top, has_header = finder.find()
+    row, below = rows[top], [row for row in rows[top + has_header :] if not finder.is_aside(row)]
+    if passed := [above for above in rows[:top] if not above.is_comment]:
+        selection.notify(
+            f"the table starts on line {first_line + row.start}, below {quoted(lines[passed[0].start].strip(sep))}; "
+            "--skip sets another start"
+        )
+    header = row.cells if has_header else []
+    names, unused = _name_columns(header, below, finder.width, selection)
+    return Layout(sep, names, unused, header, row.end if has_header else row.start)
+
+
+def _sample(lines: list[str], sep: str, first_line: int = 1) -> Iterator[_Row]:
+    """The first rows that hold anything."""
+    reader = row_reader((line + "\n" for line in lines), sep)
+    start = rows = cells = 0
+    while rows < _SAMPLE_ROWS and (cells < _SAMPLE_CELLS or rows < 4):
+        try:
+            row = next(reader, None)
+        except csv.Error:
+            if rows:
+                return  # reading proper names the line
+            raise InputError(
+                f"line {first_line + start} has a quote that never closes, "
+                f"or a cell past the limit of {csv.field_size_limit():,} characters"
+            ) from None
+        if row is None:
+            return
+        if len(row) > 2 * MAX_FEATURES:
+            raise InputError(
+                f"line {first_line + start} has {len(row):,} columns, past the limit of {MAX_FEATURES:,} features"
+            )
+        found = _Row(start, reader.line_num, [cell.strip() for cell in row])
+        start = found.end
+        if found.filled:
+            rows, cells = rows + (not found.is_comment), cells + len(row)
+            yield found
+
+
+def _find_separator(lines: list[str]) -> str:
+    lines = [line for line in lines if line.strip() and not line.startswith(COMMENT_MARKS)][:_SAMPLE_ROWS]
+    if len(lines) > 1 and not re.search(r"[,;\t|]", lines[0]) and not is_number(lines[0]):
+        rest = lines[1:]
+        if all(re.fullmatch(r"\s*(-?\d+(,\d+)?|[^\d,;\t|]*)\s*", line) for line in rest) and any(
+            map(is_number, rest)
+        ):
+            return ";"  # one name above one column with decimal commas
+    best, best_share = "", 0.0
+    for sep in _SEPARATORS:
+        if (share := _regularity(lines, sep)) > best_share:
+            best, best_share = sep, share
+    if best_share >= 0.5 or (best and best in lines[0]):
+        return best
+    if _regularity(lines, " ") > 0.5 and any(map(is_number, lines[-1].split()[:50])):
+        return " "
+    return best or ","
+
+
+def _regularity(lines: list[str], sep: str) -> float:
+    """The share of rows that have the commonest width above one."""
+    if not any(sep in line for line in lines):
+        return 0.0
+    try:
+        widths = Counter(len(row.cells) for row in _sample(lines, sep))
+    except InputError:
+        if lines[0].count(sep) > MAX_FEATURES:
+            raise
+        return 0.0
+    return max((count for width, count in widths.items() if width > 1), default=0) / max(widths.total(), 1)
+
+
+class _HeaderFinder:
+    def __init__(self, rows: list[_Row], first_line: int, selection: Selection) -> None:
+        self._rows, self._first_line, self._selection = rows, first_line, selection
+        self._missing = Missing(selection.options)
+        plain = [row for row in rows if not row.is_comment] or rows
+        widths = Counter(len(row.cells) for row in plain)
+        self.width = max(widths, key=lambda width: (widths[width], width))
+        regular = [row.cells for row in plain if len(row.cells) == self.width]
+        # The lower half of the sample is surely data.
+        columns = list(zip(*regular[len(regular) // 2 :], strict=True))
+        self._used = sum(map(any, columns))
+        self._numeric = [place for place, cells in enumerate(columns[:500]) if self._mostly_numbers(cells)]
+        self._whole_numbers = not any(
+            "." in cell or "," in cell for p in self._numeric for cell in columns[p]
+        )
+
+    def is_aside(self, row: _Row) -> bool:
+        return row.is_comment and len(row.cells) != self.width
+
+    def find(self) -> tuple[int, bool]:
+        """The index of the table's first row, and whether that row is a header."""
+        options, rows = self._selection.options, self._rows
+        if options.header not in ("", "yes", "no"):
+            raise InputError(f"--header is 'yes' or 'no', not {quoted(options.header)}")
+        top = next((index for index in range(len(rows)) if self._starts_table(index)), 0)
+        has_header = options.header == "yes" if options.header else self._is_header(rows[top])
+        if not has_header and not options.header:
+            for row in rows[:top]:
+                if row.filled > 1 and not row.is_comment:
+                    raise InputError(
+                        f"line {self._line(row)} has {row.filled:,} cells but line {self._line(rows[top])} has "
+                        f"{len(rows[top].cells):,}; correct it, name the separator with --sep, or pass "
+                        f"--skip {self._line(rows[top]) - 1} and name the columns with --names"
+                    )
+        return top, has_header
+
+    def _line(self, row: _Row) -> int:
+        return self._first_line + row.start
+
+    def _mostly_numbers(self, cells: Iterable[str]) -> bool:
+        values = [cell for cell in cells if not self._missing.among_numbers(cell)]
+        return bool(values) and 2 * sum(map(is_number, values)) >= len(values)
+
+    def _above_numbers(self, row: _Row) -> tuple[list[str], list[str]]:
+        """The words and the numbers that a row has in the numeric columns."""
+        cells = [row.cells[place] for place in self._numeric if place < len(row.cells)]
+        values = [cell for cell in cells if not self._missing.among_numbers(cell)]
+        return [cell for cell in values if not is_number(cell)], list(filter(is_number, values))
+
+    def _starts_table(self, index: int) -> bool:
+        row = self._rows[index]
+        words, numbers = self._above_numbers(row)
+        if row.is_comment and len(row.cells) != self.width:
+            return False
+        if self._selection.options.skip and not row.is_comment:
+            return True
+        if numbers and not words and len(row.cells) == self.width and not row.is_comment:
+            return True
+        if len(row.cells) < self._used or row.filled < max(self._used - 1, min(self._used, 2)):
+            # An index column has no name.
+            return self._used == 2 == len(row.cells) and not row.cells[0] and not self._header_follows(index)
+        return not self._header_follows(index)
+
+    def _header_follows(self, index: int) -> bool:
+        """Whether this row is a title, a comment or a row of group names above the real header."""
+        if index + 1 == len(self._rows):
+            return False
+        row, following = self._rows[index : index + 2]
+        words, numbers = self._above_numbers(following)
+        if numbers or not words or following.filled < self._used - 1:
+            return False
+        if self._named(row) != self._named(following):
+            return self._named(following) > self._named(row)
+        return row.is_comment or following.filled > row.filled or following.start > row.end
+
+    def _named(self, row: _Row) -> int:
+        return len(self._selection.expected_names().intersection(map(name_key, row.cells)))
+
+    def _is_header(self, row: _Row) -> bool:
+        words, numbers = self._above_numbers(row)
+        if not numbers:
+            if words or not self._numeric:
+                return True
+            return row.filled >= self._used and self._named(row) > 0
+        if self._named(row) or (len(words) >= len(numbers) and all(map(str.isdigit, numbers))):
+            return True
+        counts_up = len(numbers) > 1 and all(n.isascii() and n.isdigit() and len(n) < 9 for n in numbers)
+        counts_up = counts_up and [int(n) - int(numbers[0]) for n in numbers] == list(range(len(numbers)))
+        if counts_up and numbers[0] == "0" and not row.cells[0]:
+            return True  # a data frame with an index and no names
+        if counts_up and (numbers[0] == "0" or 1900 <= int(numbers[0]) <= 2100):
+            doubtful = len(numbers) > 2 or not self._whole_numbers
+        else:
+            doubtful = bool(words)
+        if doubtful:
+            raise InputError(
+                f"line {self._line(row)} ({listed(row.cells, 5)}) may be a header or data; "
+                "say which with --header yes or --header no"
+            )
+        return False
+
+
+def _name_columns(
+    header: list[str], below: list[_Row], width: int, selection: Selection
+) -> tuple[list[str], list[int]]:
+    width = len(header) or width
+    if not header:
+        width = min(width, max(_last_filled(row.cells) for row in below)) if below else width
+    if given := selection.options.names:
+        if not (_last_filled(header) or width) <= len(given) <= max(width, *(len(r.cells) for r in below), 0):
+            raise InputError(f"--names gives {len(given):,} names, but the file has {width:,} columns")
+        return selection.distinct(list(map(clean_text, given))), []
+    if not header:
+        names = selection.positional_names(width, with_target=True)
+        selection.notify(
+            f"the file has no header, so its columns are called {listed(names, 6)}; --names gives others"
+        )
+        return names, []
+    names, unused = list(map(clean_text, header)), []
+    names[0] = names[0].removeprefix("# ")  # as numpy.savetxt writes a header
+    for place in (place for place, name in enumerate(header) if not name):
+        if not any(place < len(row.cells) and row.cells[place] for row in below):
+            unused.append(place)
+        elif place == 0:
+            selection.notify("the first column has no name, so it is left out as an index; --names names it")
+        else:
+            names[place] = f"x{place}"
+            selection.notify(f"column {place + 1} has no name, so it is called {quoted(names[place])}")
+    return selection.distinct(names), unused
+
+
+def _last_filled(cells: list[str]) -> int:
+    return next((place + 1 for place in reversed(range(len(cells))) if cells[place]), 0)

@@ -1,0 +1,87 @@
+"""Loads a node's rows from a file or from memory."""
+
+import contextlib
+import io
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from daeron_node.data.assemble import assemble
+from daeron_node.data.delimited import read_delimited
+from daeron_node.data.options import FORMATS, Notify, ReadOptions
+from daeron_node.data.selection import Selection
+from daeron_node.data.shard import Shard
+from daeron_node.data.source import Source, unpacked
+from daeron_node.data.table import Table
+from daeron_node.errors import InputError
+from daeron_node.protocol.schema import Schema, listed
+
+Path = str | os.PathLike[str]
+
+
+def load_shard(path: Path, options: ReadOptions, notify: Notify) -> Shard:
+    """The complete rows of a file. Notices and errors start with the path."""
+    table = read_file(path, options, notify)
+    with _naming(path):
+        return assemble(table)
+
+
+def shard_from_memory(X: Any, y: Any, options: ReadOptions, notify: Notify) -> Shard:
+    """The complete rows of a 2-D array, a data frame or a dictionary of columns.
+
+    Without `y`, the target is a column of X. A clean C-ordered float64 array is not copied.
+    """
+    from daeron_node.data.memory import read_memory, wrap_clean_array
+
+    selection = Selection(options, notify)
+    return wrap_clean_array(X, y, selection) or assemble(read_memory(X, y, selection))
+
+
+def read_file(path: Path, options: ReadOptions, notify: Notify, model: Schema | None = None) -> Table:
+    """Every row of a file: of the columns that the options choose, or of those that a model needs."""
+    if options.format not in ("", *FORMATS):
+        raise InputError(f"--format is one of {listed(FORMATS)}, not {options.format!r}")
+    if options.decimal not in ("", ".", ","):
+        raise InputError(f"--decimal is '.' or ',', not {options.decimal!r}")
+    if options.skip < 0:
+        raise InputError(f"--skip can't be negative, as {options.skip} is")
+    selection = Selection(options, lambda message: notify(f"{os.fspath(path)}: {message}"), model)
+    with _naming(path), open(path, "rb") as file:
+        return _read(file, selection)
+
+
+def _read(file: io.BufferedReader, selection: Selection) -> Table:
+    options = selection.options
+    is_numpy = file.peek(6).startswith((b"PK\x03\x04", b"PK\x05\x06", b"\x93NUMPY"))
+    if options.format == "npz" or is_numpy:
+        from daeron_node.data.npz import read_npz
+
+        return read_npz(file, selection)
+    source = Source(unpacked(file), options.encoding, selection.notify)
+    source.skip(options.skip)
+    head = source.head()
+    if options.format == "libsvm" or (not options.format and any(":" in line for line in head[:50])):
+        from daeron_node.data.libsvm import looks_like_libsvm, read_libsvm
+
+        if options.format or looks_like_libsvm(head):
+            return read_libsvm(source, selection)
+        if head[0].lstrip().startswith(('{"', "[{")) or head[0].strip() in ("{", "["):
+            raise InputError("the file looks like JSON; save the table as CSV")
+    return read_delimited(source, selection)
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{os.fspath(path)}: {error}") from None
+    except FileNotFoundError:
+        raise InputError(f"{os.fspath(path)}: there is no such file") from None
+    except OSError as error:
+        raise InputError(f"{os.fspath(path)}: cannot read it ({error.strerror or error})") from None
+    except MemoryError:
+        raise InputError(
+            f"{os.fspath(path)}: the data doesn't fit in this process's memory; "
+            "use fewer columns (--columns, --drop) or spread the rows over more machines"
+        ) from None

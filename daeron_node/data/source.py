@@ -1,0 +1,156 @@
+"""A file's text as blocks of whole lines, whatever its compression, encoding and line ends."""
+
+import codecs
+import io
+from collections.abc import Iterator
+from typing import IO, cast
+
+from daeron_node.data.options import Notify
+from daeron_node.errors import InputError
+from daeron_node.limits import MAX_LINE_LENGTH
+
+BLOCK_BYTES = 2**18
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_OTHER_FORMATS = (
+    (b"\xd0\xcf\x11\xe0", "an Excel workbook"),
+    (b"PAR1\x15", "a Parquet file"),
+    (b"SQLite format 3\0", "an SQLite database"),
+    (b"\x89HDF", "an HDF5 file"),
+    (b"%PDF-", "a PDF document"),
+    (b"\xfd7zXZ", "compressed with xz"),
+    (b"\x28\xb5\x2f\xfd", "compressed with zstd"),
+    (b"BZh91AY&SY", "compressed with bzip2"),
+    (b"\x80\x04\x95", "a pickle"),
+    (b"\x80\x05\x95", "a pickle"),
+)
+
+
+def unpacked(file: io.BufferedReader) -> IO[bytes]:
+    if file.peek(2)[:2] != b"\x1f\x8b":
+        return file
+    import gzip
+
+    return cast(IO[bytes], gzip.GzipFile(fileobj=file))
+
+
+class Source:
+    """Reads forward only, so that a pipe works as well as a file."""
+
+    def __init__(self, file: IO[bytes], encoding: str, notify: Notify) -> None:
+        self.line = 1  # the number of the next line to be handed out
+        self._file, self._notify = file, notify
+        self._unread = self._read_bytes()
+        self._ready = self._partial = ""
+        self._ended = False
+        for magic, kind in _OTHER_FORMATS:
+            if self._unread.startswith(magic):
+                raise InputError(f"the file is {kind}; save the table as CSV, which may be gzipped")
+        evident = encoding or _evident_encoding(self._unread)
+        self._may_be_windows = not evident
+        self._set_encoding(evident or "utf-8")
+        self._ready = self._next_lines().removeprefix("\ufeff")
+
+    def head(self) -> list[str]:
+        """The first lines, which stay to be read: a block's worth, or a few if they are very long."""
+        while self._ready.count("\n") < 8 and len(self._ready) < MAX_LINE_LENGTH and not self._ended:
+            self._ready += self._next_lines()
+        return self._ready.split("\n")[:-1]
+
+    def skip(self, count: int) -> None:
+        while count > 0 and (lines := self.take().split("\n")[:-1]):
+            self._ready = "".join(line + "\n" for line in lines[count:])
+            self.line += min(count, len(lines))
+            count -= len(lines)
+
+    def take(self) -> str:
+        """The next lines, each ending in a line feed, or "" at the end. The caller advances `line`."""
+        text, self._ready = self._ready or self._next_lines(), ""
+        return text
+
+    def single_lines(self) -> Iterator[str]:
+        """The next lines one by one, for the rest of a quoted cell that a block cut in two."""
+        while text := self.take():
+            line, end, self._ready = text.partition("\n")
+            yield line + end
+
+    def _set_encoding(self, encoding: str) -> None:
+        try:
+            b"a".decode(encoding, "replace")  # also refuses codecs that aren't for text
+        except (LookupError, ValueError):
+            raise InputError(f"--encoding {encoding} is unknown; try utf-8, utf-16 or cp1252") from None
+        self._encoding = encoding
+        self._decoder = codecs.getincrementaldecoder(encoding)()
+
+    def _read_bytes(self) -> bytes:
+        try:
+            return self._file.read(BLOCK_BYTES)
+        except MemoryError:
+            raise
+        except Exception as error:  # gzip raises OSError, EOFError and zlib.error
+            raise InputError(f"the file is damaged or cut short ({error})") from None
+
+    def _next_lines(self) -> str:
+        while not self._ended:
+            data, self._unread = self._unread or self._read_bytes(), b""
+            self._ended = not data
+            text = self._partial + self._decode(data)
+            # A carriage return at the very end may be the first half of a CRLF.
+            held = "\r" if text.endswith("\r") and not self._ended else ""
+            if "\r" in text:
+                text = text.removesuffix(held).replace("\r\n", "\n").replace("\r", "\n")
+            if self._ended:
+                text = text.removesuffix("\x1a")  # the end-of-file mark of DOS
+                text += "\n" if text and not text.endswith("\n") else ""
+            cut = text.rfind("\n") + 1
+            if (text.find("\n") if cut else len(text)) > MAX_LINE_LENGTH:
+                raise InputError(
+                    f"line {self._line_after('')} is longer than the limit of {MAX_LINE_LENGTH:,} characters"
+                )
+            self._partial = text[cut:] + held
+            if cut:
+                return text[:cut].replace("\0", " ")  # fixed-width exports pad with NULs
+        return ""
+
+    def _decode(self, data: bytes) -> str:
+        state = self._decoder.getstate()
+        try:
+            text = self._decoder.decode(data, final=not data)
+        except UnicodeError as error:
+            data = state[0] + data
+            if self._may_be_windows and data[: getattr(error, "start", 0)].isascii():
+                self._may_be_windows = False
+                self._set_encoding("cp1252")
+                self._notify("the text is not UTF-8, so it is read as Windows-1252; --encoding names another")
+                return self._decode(data)
+            self._decoder.setstate((b"", state[1]))
+            before = data[: getattr(error, "start", 0)].decode(self._encoding, "replace")
+            raise InputError(
+                f"line {self._line_after(before)} is not {self._encoding} text; "
+                "name the file's encoding with --encoding"
+            ) from None
+        self._may_be_windows = self._may_be_windows and text.isascii()
+        return text
+
+    def _line_after(self, text: str) -> int:
+        return self.line + self._ready.count("\n") + text.count("\n")
+
+
+def _evident_encoding(start: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if start.startswith(mark):
+            return encoding
+    start = start[:4096]
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < max(even, odd) / 8:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    controls = bytes([*range(1, 9), *range(14, 26), *range(28, 31)])
+    if len(start) - len(start.translate(None, controls)) > len(start) / 25:
+        raise InputError("the file is not text; daeron reads CSV, LIBSVM and .npz files")
+    return ""

@@ -1,0 +1,207 @@
+"""The used columns of a table as blocks of numbers: levels are codes and missing cells are NaN."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from daeron_node.arrays import Floats
+from daeron_node.data.budget import check_cells
+from daeron_node.data.cells import Missing, decimal_mark, is_date, is_number, parse_number
+from daeron_node.data.fields import Cached, Field
+from daeron_node.data.selection import Selection
+from daeron_node.errors import InputError
+from daeron_node.limits import MAX_LEVELS, MAX_MAGNITUDE, MAX_TEXT_LENGTH
+from daeron_node.protocol.schema import check_feature_count, listed, quoted
+
+Cells = Sequence[str]
+
+
+class Table:
+    def __init__(self, fields: list[Field], selection: Selection, unit: str = "line", sep: str = "") -> None:
+        self.fields, self.notify = fields, selection.notify
+        self.unit = unit  # what messages call a position: a file's "line" or an array's "row"
+        self.missing = Missing(selection.options)
+        self.decimal = selection.options.decimal or ("" if sep else ".")  # empty until a number shows it
+        self.gap_spellings: set[str] = set()  # of the missing cells met among numbers
+        self.blocks: list[Floats] = []
+        self.rows = 0
+        self.sparse = False
+        self._sep = sep
+        self._for_model = selection.model is not None
+        self._told_of_thousands = bool(selection.options.decimal)
+
+    def add_cells(self, columns: Sequence[Cells | Floats], lines: Sequence[int]) -> None:
+        """Add rows, given as text or as ready values for each field."""
+        texts = []
+        for field, cells in zip(self.fields, columns, strict=True):
+            if not isinstance(cells, np.ndarray):
+                if field.kind == "unknown":
+                    field.kind = self._kind_of(cells)
+                if field.kind == "number":
+                    texts.append((field, cells))
+        if not self.decimal:
+            self._find_decimal(texts, lines)
+        block = np.empty((len(lines), len(self.fields)))
+        for place, (field, cells) in enumerate(zip(self.fields, columns, strict=True)):
+            if isinstance(cells, np.ndarray):
+                block[:, place] = cells
+            elif field.coded:
+                codes = Cached(partial(field.code, missing=self.missing))
+                block[:, place] = list(map(codes.__getitem__, cells))
+            elif field.kind == "number":
+                block[:, place] = self.numbers(field, cells, lines)
+            else:
+                block[:, place] = math.nan
+        self.add_block(block, lines)
+
+    def add_block(self, block: Floats, lines: Sequence[int]) -> None:
+        """Add rows of values and codes, and check them against the limits."""
+        if not len(block):
+            return
+        coded = [place for place, field in enumerate(self.fields) if field.coded]
+        for number in self.missing.numbers:
+            hits = block == number
+            hits[:, coded] = False
+            if hits.any():
+                block = np.where(hits, math.nan, block)  # a copy: the block may be the caller's array
+        self._check_magnitudes(block, lines)
+        self.blocks.append(block)
+        self.rows += len(block)
+        features = sum(not field.is_target for field in self.fields[-1:]) + len(self.fields) - 1
+        widest = None
+        for place in [] if self._for_model else coded:
+            field = self.fields[place]
+            self._check_levels(field, block[:, place], lines)
+            if field.kind == "text":
+                features += max(len(field.first_seen) - 1, 0)
+                widest = field if widest is None or len(field.levels) > len(widest.levels) else widest
+                check_feature_count(features)
+        cause = f" ({quoted(widest.name)} has {len(widest.levels):,} levels)" if widest else ""
+        check_cells(self.rows, features, cause)
+
+    def at(self, line: int, field: Field) -> str:
+        return f"{self.unit} {line}, column {quoted(field.name)}"
+
+    def _kind_of(self, cells: Cells) -> str:
+        values = [cell for cell in set(cells) if not self.missing.among_numbers(cell)]
+        if values:
+            return "number" if 2 * sum(map(is_number, values)) >= len(values) else "text"
+        return "unknown" if all(map(self.missing.anywhere, set(cells))) else "text"
+
+    def _find_decimal(self, columns: list[tuple[Field, Cells]], lines: Sequence[int]) -> None:
+        votes: Counter[str] = Counter()
+        doubtful: dict[str, str] = {}
+        for field, cells in columns:
+            for cell, line in zip(cells, lines, strict=True):
+                if "." in cell or "," in cell:
+                    mark = decimal_mark(cell)
+                    votes[mark] += 1
+                    if mark == "?" and (written := "," if "," in cell else ".") not in doubtful:
+                        doubtful[written] = f"{self.at(line, field)}: {quoted(cell.strip())}"
+                    if votes[mark] > 100 and mark in (".", ","):
+                        break
+            if max(votes["."], votes[","]) > 100:
+                break
+        if votes["."] or votes[","]:
+            self.decimal = "," if votes[","] > votes["."] else "."
+        elif "," in doubtful or (doubtful and self._sep == ";"):
+            raise InputError(
+                f"{doubtful.get(',') or doubtful['.']} may have a decimal mark or a thousands separator; "
+                "name the decimal mark with --decimal . or --decimal ,"
+            )
+        elif doubtful:
+            self.decimal = "."
+            if self._sep != ",":
+                self.notify(f"{doubtful['.']} is read with a decimal point; --decimal , reads thousands")
+
+    def numbers(self, field: Field, cells: Cells, lines: Sequence[int]) -> list[float]:
+        decimal = self.decimal or "."
+        thousands = "," if decimal == "." else "."
+        joined = "".join(cells)
+        if "_" not in joined and thousands not in joined:
+            try:
+                return list(map(float, cells if decimal == "." else [c.replace(",", ".") for c in cells]))
+            except ValueError:
+                pass
+        values = []
+        for cell, line in zip(cells, lines, strict=True):
+            value = parse_number(cell, decimal)
+            if value is None:
+                if not self.missing.among_numbers(cell):
+                    raise InputError(self._not_a_number(field, cell.strip(), line, cells))
+                if len(self.gap_spellings) < 4:
+                    self.gap_spellings.add(cell)
+                value = math.nan
+            elif thousands in cell and not self._told_of_thousands:
+                self._told_of_thousands = True
+                self.notify(
+                    f"{self.at(line, field)}: {quoted(cell.strip())} is read as {value:.15g}, since other "
+                    f"numbers have the decimal mark {decimal!r}; --decimal names another"
+                )
+            values.append(value)
+        return values
+
+    def _not_a_number(self, field: Field, cell: str, line: int, cells: Cells) -> str:
+        start = f"{self.at(line, field)}: {quoted(cell)}"
+        if is_number(cell):
+            return (
+                f"{start} is not a number with the decimal mark {self.decimal!r}; "
+                "correct it, or name the mark with --decimal"
+            )
+        if field.is_target and not any(map(is_number, cells)):
+            what = "a date" if is_date(cell) else "text"
+            return (
+                f"{start} is {what}, but a regression needs a numeric target; choose another with --target, "
+                "or classify two labels with --loss logistic"
+            )
+        advice = f"correct it, or pass --missing {quoted(cell)} to count it as missing"
+        if not field.is_target and not self._for_model:
+            advice += f", or --text {quoted(field.name)} to read the column as levels"
+        return f"{start} is not a number; {advice}"
+
+    def _check_magnitudes(self, block: Floats, lines: Sequence[int]) -> None:
+        if not block.size:
+            return
+        # fmax and fmin pass over NaN and need no temporary array.
+        if (
+            np.fmax.reduce(block, axis=None) > MAX_MAGNITUDE
+            or np.fmin.reduce(block, axis=None) < -MAX_MAGNITUDE
+        ):
+            row, place = np.unravel_index(np.argmax(np.abs(block) > MAX_MAGNITUDE), block.shape)
+            value = float(block[row, place])
+            problem = "is infinite" if math.isinf(value) else f"is past the limit of {MAX_MAGNITUDE:g}"
+            raise InputError(
+                f"{self.at(lines[row], self.fields[place])}: the value {value!r} {problem}; "
+                f"correct it, or pass --missing={value!r} to count it as missing"
+            )
+
+    def _check_levels(self, field: Field, codes: Floats, lines: Sequence[int]) -> None:
+        if len(field.first_seen) == len(field.levels):
+            return
+        found, rows = np.unique(codes, return_index=True)
+        for row, code in sorted(zip(rows.tolist(), found.tolist(), strict=True)):
+            if math.isnan(code) or int(code) in field.first_seen:
+                continue
+            level = field.levels[int(code)]
+            start = f"{self.at(lines[row], field)}: {quoted(level)}"
+            if len(level) > MAX_TEXT_LENGTH:
+                raise InputError(
+                    f"{start} is longer than the limit of {MAX_TEXT_LENGTH:,} characters; "
+                    f"leave the column out with --drop {quoted(field.name)}"
+                )
+            if field.kind == "label" and len(field.first_seen) == 2:
+                raise InputError(
+                    f"{start} is a third label after {listed(field.levels[i] for i in field.first_seen)}, and "
+                    "a classifier takes two; correct it, pass it to --missing, or choose another --target"
+                )
+            if len(field.first_seen) == MAX_LEVELS:
+                what = "dates" if is_date(level) else "numbers" if is_number(level) else "IDs or free text"
+                raise InputError(
+                    f"{start} is past the limit of {MAX_LEVELS:,} levels, so the column may hold {what} "
+                    f"(its first value is {quoted(field.levels[0])}); "
+                    f"leave it out with --drop {quoted(field.name)}"
+                )
+            field.first_seen[int(code)] = lines[row]
