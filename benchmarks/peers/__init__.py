@@ -1,0 +1,1 @@
+"""The programs that daeron is compared with. Start them through `python -m benchmarks.compare`."""
