@@ -1,0 +1,28 @@
+"""The bare ZeroMQ loop: not a rival, but a yardstick for what daeron's own loop adds."""
+
+import sys
+from pathlib import Path
+
+from benchmarks.compare.contender import Contender, Load
+from benchmarks.compare.environment import PeerEnvironment
+from benchmarks.compare.jobs import Job
+from benchmarks.compare.peer import read_load
+from benchmarks.compare.problem import Problem
+from benchmarks.compare.processes import ONE_BLAS_THREAD, run_together
+
+
+class BareLoop(Contender):
+    name = "bare-loop"
+    role = "reference"
+
+    def enters(self, job: Job) -> bool:
+        return job.is_small
+
+    def sustain(self, job: Job, problem: Problem, folder: Path) -> Load:
+        command = [sys.executable, "-m", "benchmarks.peers.bare_loop", *problem.shards, "--out", folder]
+        run_together([command], folder, ONE_BLAS_THREAD)
+        return read_load(folder)
+
+
+def contenders(environment: PeerEnvironment) -> list[Contender]:
+    return [BareLoop()]
