@@ -29,7 +29,7 @@ def read_delimited(source: Source, selection: Selection) -> Table:
     last_text = ""
     while text := source.take():
         # The first block settles the kinds of the columns.
-        block = quick.parse(text) if quick else None
+        block = quick.parse(text, source.line) if quick else None
         if block is None:
             careful.parse(text)
             quick = QuickParser(table, layout)
@@ -111,8 +111,9 @@ class _CarefulParser:
                 "a value may hold the separator without quotes" if len(row) > width else "it may be cut short"
             )
             raise InputError(
-                f"line {line} ({quoted(self._layout.sep.join(row))}) has {len(row):,} cells, but the table has "
-                f"{width - len(unused):,} columns: {cause}; correct the line, or name the separator with --sep"
+                f"line {line} ({quoted(self._layout.sep.join(row))}) has {len(row):,} cells, "
+                f"but the table has {width - len(unused):,} columns: {cause}; "
+                "correct the line, or name the separator with --sep"
             )
         row = row[:width] + [""] * (width - len(row))
         for place in unused:

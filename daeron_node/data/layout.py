@@ -64,8 +64,8 @@ def find_layout(lines: list[str], first_line: int, selection: Selection) -> Layo
     row, below = rows[top], [row for row in rows[top + has_header :] if not finder.is_aside(row)]
     if passed := [above for above in rows[:top] if not above.is_comment]:
         selection.notify(
-            f"the table starts on line {first_line + row.start}, below {quoted(lines[passed[0].start].strip(sep))}; "
-            "--skip sets another start"
+            f"the table starts on line {first_line + row.start}, "
+            f"below {quoted(lines[passed[0].start].strip(sep))}; --skip sets another start"
         )
     header = row.cells if has_header else []
     names, unused = _name_columns(header, below, finder.width, selection)
@@ -90,7 +90,8 @@ def _sample(lines: list[str], sep: str, first_line: int = 1) -> Iterator[_Row]:
             return
         if len(row) > 2 * MAX_FEATURES:
             raise InputError(
-                f"line {first_line + start} has {len(row):,} columns, past the limit of {MAX_FEATURES:,} features"
+                f"line {first_line + start} has {len(row):,} columns, "
+                f"past the limit of {MAX_FEATURES:,} features"
             )
         found = _Row(start, reader.line_num, [cell.strip() for cell in row])
         start = found.end
@@ -161,8 +162,8 @@ class _HeaderFinder:
             for row in rows[:top]:
                 if row.filled > 1 and not row.is_comment:
                     raise InputError(
-                        f"line {self._line(row)} has {row.filled:,} cells but line {self._line(rows[top])} has "
-                        f"{len(rows[top].cells):,}; correct it, name the separator with --sep, or pass "
+                        f"line {self._line(row)} has {row.filled:,} cells but line {self._line(rows[top])} "
+                        f"has {len(rows[top].cells):,}; correct it, name the separator with --sep, or pass "
                         f"--skip {self._line(rows[top]) - 1} and name the columns with --names"
                     )
         return top, has_header

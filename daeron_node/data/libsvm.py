@@ -16,7 +16,7 @@ from daeron_node.errors import InputError
 from daeron_node.protocol.schema import check_feature_count, name_key, quoted
 
 _PAIR = r"[0-9]{1,15}:[^\s:_,;]+"
-_LINE = rf"\s*(?:([^\s:;]+)(?:\s+|$))?(?:qid:\d+(?:\s+|$))?((?:{_PAIR}(?:\s+|$))*+)"
+_LINE = rf"\s*(?:([^\s:;,|]+)(?:\s+|$))?(?:qid:\d+(?:\s+|$))?((?:{_PAIR}(?:\s+|$))*+)"
 
 
 class _Entries(NamedTuple):

@@ -1,4 +1,4 @@
-"""Parses a block of plain rows with NumPy's C reader, and declines any block that needs a closer look."""
+"""Parses a block of regular rows with array operations, and declines any block that needs a closer look."""
 
 import math
 from collections.abc import Callable
@@ -6,12 +6,18 @@ from functools import partial
 
 import numpy as np
 
-from daeron_node.arrays import Floats
+from daeron_node.arrays import Floats, Integers
+from daeron_node.data.decimals import MARGIN, Bytes, parse_decimals
 from daeron_node.data.fields import Cached, Field
 from daeron_node.data.layout import Layout
 from daeron_node.data.table import Table
+from daeron_node.errors import InputError
 
-_GAP = "+nAn"  # stands in for a missing cell: NumPy reads it as NaN, and no one writes it
+_QUOTE, _NEWLINE, _SPACE = b'"\n '
+
+
+class _Declined(Exception):
+    pass
 
 
 class QuickParser:
@@ -22,75 +28,130 @@ class QuickParser:
 
     def __init__(self, table: Table, layout: Layout) -> None:
         self._table, self._layout = table, layout
-        self._places = np.array([field.index for field in table.fields], dtype=np.int64)
-        # Unread columns get a cheap converter rather than `usecols`, which would let ragged rows pass.
-        self._converters: dict[int, Callable[[str], float]] = dict.fromkeys(range(len(layout.names)), len)
-        for place in self._layout.unused:
-            self._converters[place] = {"": 0.0, " ": 0.0, _GAP: 0.0}.__getitem__
-        for field in self._table.fields:
-            if field.kind == "number":
-                del self._converters[field.index]
-            else:
-                self._converters[field.index] = Cached(partial(self._code, field)).__getitem__
+        fields = table.fields
+        self._numeric = np.flatnonzero([field.kind == "number" for field in fields])
+        self._numeric_columns = np.array([fields[place].index for place in self._numeric], dtype=np.int64)
+        self._coders: dict[int, Callable[[str], float]] = {
+            place: Cached(partial(self._code, field)).__getitem__
+            for place, field in enumerate(fields)
+            if field.kind != "number"
+        }
 
-    def parse(self, text: str) -> Floats | None:
+    def parse(self, text: str, first_line: int) -> Floats | None:
         """One row for each line of the text, or None."""
-        sep, width = self._layout.sep, len(self._layout.names)
+        sep = self._layout.sep
         last = text[text.rfind("\n", 0, -1) + 1 :]
-        if last.count('"') % 2 or not last.replace(sep, "").replace('"', "").strip():
-            return None  # a quoted cell may go on in the next block, or the table may end in empty rows
-        if self._table.decimal == "," == sep:
-            return None
-        lines = self._lines(text)
+        if not sep.isascii() or not last.replace(sep, "").replace('"', "").strip():
+            return None  # empty rows at the end of a table aren't rows
+        # Once glibc has freed one allocation this large, it stops handing the scratch arrays' pages back to
+        # the system after every block. Faulting them in again would nearly double the time.
+        np.empty(2**23, dtype=np.uint8)
+        if sep == " ":
+            text = "".join(" ".join(line.split()) + "\n" for line in text.split("\n")[:-1])
         try:
-            block = np.loadtxt(
-                lines,
-                delimiter=None if sep == " " else sep,
-                comments=None,
-                quotechar='"',
-                converters=self._converters or None,
-                ndmin=2,
-                encoding=None,
-            )
-        except (ValueError, TypeError):
-            return None
-        return np.take(block, self._places, axis=1) if block.shape == (len(lines), width) else None
+            return self._parse(b"\n" * MARGIN + text.encode(), first_line)
+        except (_Declined, InputError):
+            return None  # a bad number may be in a comment or a repeated header
 
-    def _lines(self, text: str) -> list[str]:
-        table, sep = self._table, self._layout.sep
-        text = self._disguise(text)
-        gaps = [self._disguise(gap) for gap in table.gap_spellings if table.missing.anywhere(gap)]
-        if self._layout.sep == " ":
-            gaps = []
-        for gap in gaps:
-            old, new = sep + gap + sep, sep + _GAP + sep
-            # Neighbouring gaps share a separator, so one pass fills only every second one.
-            text = text.replace(old, new).replace(old, new)
-        lines = text.split("\n")[:-1]
-        for gap in gaps:
-            first, last, size = gap + sep, sep + gap, len(gap)
-            lines = [_GAP + line[size:] if line.startswith(first) else line for line in lines]
-            lines = [line[: len(line) - size] + _GAP if line.endswith(last) else line for line in lines]
-        if lines[0].endswith(sep) and lines[0].count(sep) == len(self._layout.names):
-            lines = [line.removesuffix(sep) for line in lines]  # a separator after the last cell
-        return lines
+    def _parse(self, raw: bytes, first_line: int) -> Floats:
+        table = self._table
+        data = np.frombuffer(raw, dtype=np.uint8)
+        starts, points, ends = self._split(raw, data)
+        block = np.empty((len(starts), len(table.fields)))
+        for place, code in self._coders.items():
+            column = table.fields[place].index
+            block[:, place] = list(map(code, _texts(raw, starts[:, column], ends[:, column])))
+        if not len(self._numeric):
+            return block
+        starts, points, ends = (array.take(self._numeric_columns, axis=1) for array in (starts, points, ends))
+        values, declined = parse_decimals(data, starts.ravel(), points.ravel(), ends.ravel())
+        values, declined = values.reshape(starts.shape), declined.reshape(starts.shape)
+        if declined.any():
+            empty = starts == ends
+            values[empty] = math.nan
+            declined &= ~empty
+            for column in np.flatnonzero(declined.any(axis=0)).tolist():
+                rows = np.flatnonzero(declined[:, column])
+                cells = _texts(raw, starts[rows, column], ends[rows, column])
+                if not table.decimal and any("." in cell or "," in cell for cell in cells):
+                    raise _Declined
+                field = table.fields[self._numeric[column]]
+                values[rows, column] = table.numbers(field, cells, (rows + first_line).tolist())
+        if not self._coders:
+            return values
+        block[:, self._numeric] = values
+        return block
 
-    def _disguise(self, text: str) -> str:
-        """Spell decimals as NumPy wants, and make points unreadable unless they are the decimal mark."""
-        if self._table.decimal == ".":
-            return text
-        text = text.replace(".", "\0")  # the source hands out no NUL
-        return text.replace(",", ".") if self._table.decimal else text
+    def _split(self, raw: bytes, data: Bytes) -> tuple[Integers, Integers, Integers]:
+        """Where each cell starts, has its decimal mark and ends, without its quotes: rows by columns."""
+        sep, decimal = ord(self._layout.sep), ord(self._table.decimal or "\0")
+        quoted = b'"' in raw
+        is_mark = (data == sep) | (data == _NEWLINE) | (data == decimal)
+        if quoted:
+            is_mark |= data == _QUOTE
+        marks = np.flatnonzero(is_mark)[MARGIN - 1 :]
+        kinds = data.take(marks)
+        if quoted:
+            is_quote = kinds == _QUOTE
+            _check_quotes(data, marks[is_quote], sep)
+            inside = np.logical_xor.accumulate(is_quote)[~is_quote]
+            marks, kinds = marks[~is_quote], kinds[~is_quote]
+            if (inside & (kinds == _NEWLINE)).any():
+                raise _Declined
+        is_border = (kinds == sep) | (kinds == _NEWLINE)
+        borders = np.flatnonzero(is_border & ~inside if quoted else is_border)
+        edges = marks.take(borders)
+        starts, ends = edges[:-1] + 1, edges[1:]
+        before = borders[1:] - 1
+        has_point = (kinds.take(before) == decimal) & (before > borders[:-1])
+        points = np.where(has_point, marks.take(before), ends)
+        width = self._width(kinds.take(borders[1:]) == _NEWLINE)
+        if quoted:
+            wrapped = data.take(starts) == _QUOTE
+            starts, ends = starts + wrapped, ends - wrapped
+        if b" " in raw:
+            _trim(data, starts, ends)
+        starts, points, ends = (array.reshape(-1, width) for array in (starts, points, ends))
+        nameless = [*self._layout.unused, *range(len(self._layout.names), width)]
+        if nameless and (starts[:, nameless] != ends[:, nameless]).any():
+            raise _Declined
+        if width == 1 and (starts == ends).any():
+            raise _Declined
+        return starts, points, ends
+
+    def _width(self, ends_line: "np.typing.NDArray[np.bool_]") -> int:
+        rows = int(np.count_nonzero(ends_line))
+        width, extra = divmod(len(ends_line), rows)
+        if extra or width < len(self._layout.names) or not ends_line[width - 1 :: width].all():
+            raise _Declined
+        return width
 
     def _code(self, field: Field, cell: str) -> float:
-        if cell == _GAP:
-            return math.nan
-        if _GAP in cell or cell.lstrip().startswith('"'):
-            raise ValueError("a gap was filled inside quotes, or a quote follows padding")
-        if self._table.decimal != ".":
-            cell = cell.replace(".", ",").replace("\0", ".")
         if field.coded:
-            return field.code(cell, self._table.missing)
+            return field.code(cell.replace('""', '"'), self._table.missing)
         if not self._table.missing.anywhere(cell):
-            raise ValueError("the column's first value, which decides its kind")
+            raise _Declined  # the column's first value, which decides its kind
         return math.nan
+
+
+def _check_quotes(data: Bytes, quotes: Integers, sep: int) -> None:
+    """Only quotes around a whole cell, and doubled ones within it, are regular."""
+    if len(quotes) % 2:
+        raise _Declined
+    neighbours = data.take(np.concatenate([quotes[0::2] - 1, quotes[1::2] + 1]))
+    if not ((neighbours == sep) | (neighbours == _NEWLINE) | (neighbours == _QUOTE)).all():
+        raise _Declined
+
+
+def _trim(data: Bytes, starts: Integers, ends: Integers) -> None:
+    # Wider padding than this is left to the slower parser of single cells.
+    for edges, offset, step in ((starts, 0, 1), (ends, -1, -1)):
+        for _ in range(16):
+            padded = (data.take(edges + offset) == _SPACE) & (starts < ends)
+            if not padded.any():
+                break
+            edges += step * padded
+
+
+def _texts(raw: bytes, starts: Integers, ends: Integers) -> list[str]:
+    return [raw[start:end].decode() for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]

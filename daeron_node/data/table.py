@@ -25,7 +25,6 @@ class Table:
         self.unit = unit  # what messages call a position: a file's "line" or an array's "row"
         self.missing = Missing(selection.options)
         self.decimal = selection.options.decimal or ("" if sep else ".")  # empty until a number shows it
-        self.gap_spellings: set[str] = set()  # of the missing cells met among numbers
         self.blocks: list[Floats] = []
         self.rows = 0
         self.sparse = False
@@ -70,7 +69,7 @@ class Table:
         self._check_magnitudes(block, lines)
         self.blocks.append(block)
         self.rows += len(block)
-        features = sum(not field.is_target for field in self.fields[-1:]) + len(self.fields) - 1
+        features = len(self.fields) - any(field.is_target for field in self.fields[-1:])
         widest = None
         for place in [] if self._for_model else coded:
             field = self.fields[place]
@@ -132,8 +131,6 @@ class Table:
             if value is None:
                 if not self.missing.among_numbers(cell):
                     raise InputError(self._not_a_number(field, cell.strip(), line, cells))
-                if len(self.gap_spellings) < 4:
-                    self.gap_spellings.add(cell)
                 value = math.nan
             elif thousands in cell and not self._told_of_thousands:
                 self._told_of_thousands = True
@@ -170,7 +167,7 @@ class Table:
             np.fmax.reduce(block, axis=None) > MAX_MAGNITUDE
             or np.fmin.reduce(block, axis=None) < -MAX_MAGNITUDE
         ):
-            row, place = np.unravel_index(np.argmax(np.abs(block) > MAX_MAGNITUDE), block.shape)
+            row, place = divmod(int(np.argmax(np.abs(block) > MAX_MAGNITUDE)), block.shape[1])
             value = float(block[row, place])
             problem = "is infinite" if math.isinf(value) else f"is past the limit of {MAX_MAGNITUDE:g}"
             raise InputError(
@@ -194,8 +191,8 @@ class Table:
                 )
             if field.kind == "label" and len(field.first_seen) == 2:
                 raise InputError(
-                    f"{start} is a third label after {listed(field.levels[i] for i in field.first_seen)}, and "
-                    "a classifier takes two; correct it, pass it to --missing, or choose another --target"
+                    f"{start} is a third label after {listed(field.levels[i] for i in field.first_seen)}, "
+                    "but a classifier takes two; correct it, pass it to --missing, or choose another --target"
                 )
             if len(field.first_seen) == MAX_LEVELS:
                 what = "dates" if is_date(level) else "numbers" if is_number(level) else "IDs or free text"

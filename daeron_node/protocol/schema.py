@@ -32,7 +32,7 @@ def name_key(name: str) -> str:
 
 
 def match_names(wanted: Sequence[str], available: Sequence[str]) -> list[int | None]:
-    """For each wanted name, its index among the available. Exact spellings win, so `T` and `t` may coexist."""
+    """For each wanted name, its index among the available. Exact spellings win, so T and t may coexist."""
     exact = {name: place for place, name in enumerate(available)}
     places = [exact.get(name) for name in wanted]
     if None not in places:

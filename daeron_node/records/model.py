@@ -70,6 +70,8 @@ def model_from_json(record: Any) -> Model:
         if not isinstance(record.get(key), kind):
             raise InputError(f'the model\'s "{key}" is missing or is not {description}')
     coef = record["coef"]
+    if not coef:
+        raise InputError('the model\'s "coef" is empty')
     check_feature_count(len(coef))
     labels = _texts(record.get("labels", []), '"labels"')
     if labels != sort_labels(labels):

@@ -1,0 +1,87 @@
+"""The array parser agrees with float() and with the row-by-row parser."""
+
+import random
+
+import numpy as np
+import pytest
+
+from daeron_node.data import source
+from daeron_node.data.decimals import MARGIN, parse_decimals
+from daeron_node.data.quick import QuickParser
+from daeron_node.errors import InputError
+
+
+def parse(cells):
+    ends = MARGIN + np.cumsum([len(cell) + 1 for cell in cells]) - 1
+    starts = ends - [len(cell) for cell in cells]
+    points = starts + [cell.rfind(".") if "." in cell else len(cell) for cell in cells]
+    raw = b"\n" * MARGIN + ",".join(cells).encode() + b"\n"
+    return parse_decimals(np.frombuffer(raw, np.uint8), starts, points, ends)
+
+
+@pytest.mark.parametrize("spell", [repr, "{:.18e}".format, "{:.6f}".format, "{:.0f}".format, "{:G}".format])
+def test_numbers_as_programs_write_them_are_read_to_the_last_bit(spell):
+    generator = np.random.default_rng(0)
+    numbers = generator.standard_normal(50_000) * 10.0 ** generator.integers(-3, 6, 50_000)
+    cells = list(map(spell, numbers.tolist()))
+    values, declined = parse(cells)
+    assert declined.mean() < 0.02
+    assert values[~declined].tobytes() == np.array(list(map(float, cells)))[~declined].tobytes()
+
+
+def test_halfway_cases_round_to_even():
+    cells = [str(2**53 + i) for i in range(9)] + [f"{2**52 + i}.5" for i in range(9)] + ["9" * 19]
+    values, declined = parse(cells)
+    assert not declined.any()
+    assert values.tolist() == list(map(float, cells))
+
+
+def test_whatever_is_not_declined_is_what_float_reads():
+    chance = random.Random(0)
+    cells = ["".join(chance.choices("0011599.e-+/:x", k=chance.randrange(8))) for _ in range(40_000)]
+    cells += ["".join(chance.choices("0000000123456789.", k=chance.randrange(30))) for _ in range(40_000)]
+    values, declined = parse(cells)
+    read = [cell for cell, no in zip(cells, declined, strict=True) if not no]
+    assert len(read) > 10_000
+    assert values[~declined].tolist() == list(map(float, read))
+
+
+def messy_table(seed):
+    chance = random.Random(seed)
+    sep, mark = chance.choice([",.", ";,", "\t.", ";.", " ."])
+    numbers = ["1", "-2.5", "+.5", "7.", "1e-05", "2E3", "0.12345678901234567891234", '"4.5"', "NA", '""']
+    words = ["ab", "é", '"a,b;c"', '"say ""hi"""', "n.a.", "x.y", '" ab"']
+    if sep != " ":
+        numbers, words = [*numbers, "", " 3 ", "-"], [*words, "", " ab "]
+    rare = ['"two\nlines"', '5" pipe', ' "ab"', "inf", f"a{sep}b", '"open', "1_0"]
+    lines = [sep.join("awuy")]
+    for _ in range(60):
+        a, y = (chance.choice(numbers).replace(".", mark) for _ in range(2))
+        cells = [a, chance.choice(words), chance.choice(words + numbers), y]
+        if chance.random() < 0.03:
+            cells[chance.choice([0, 1, 1, 2, 2, 2])] = chance.choice(rare)
+        lines.append(chance.choice(["", "# note", sep * 3]) if chance.random() < 0.03 else sep.join(cells))
+    return "\n".join(lines), {"sep": sep, "drop": ("u",), "text": ("w",)}
+
+
+def test_quick_and_careful_parsers_agree(load, notices, monkeypatch):
+    def outcome(text, options):
+        notices.clear()
+        try:
+            shard = load(text, **options)
+        except InputError as error:
+            return str(error)
+        return shard.schema, shard.features.tolist(), shard.target.tolist(), list(notices)
+
+    def counted(*arguments):
+        blocks.append(original(*arguments))
+        return blocks[-1]
+
+    blocks, original = [], QuickParser.parse
+    monkeypatch.setattr(source, "BLOCK_BYTES", 128)
+    for seed in range(150):
+        monkeypatch.setattr(QuickParser, "parse", counted)
+        quick = outcome(*messy_table(seed))
+        monkeypatch.setattr(QuickParser, "parse", lambda *arguments: None)
+        assert quick == outcome(*messy_table(seed)), seed
+    assert sum(block is not None for block in blocks) > len(blocks) / 2

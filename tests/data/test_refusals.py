@@ -1,0 +1,151 @@
+"""Bad, ambiguous and oversized input gets one message that names the cause."""
+
+import gzip
+import re
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pytest
+
+from daeron_node.data import source
+from daeron_node.errors import InputError
+from daeron_node.limits import MAX_FEATURES, MAX_LEVELS, MAX_LINE_LENGTH, MAX_TEXT_LENGTH
+
+
+def column_of(values):
+    return "a,y\n" + "".join(f"{value},1\n" for value in values)
+
+
+REFUSED = {
+    "empty": ("", {}, "the file is empty"),
+    "header only": ("a,y\n", {}, "no rows of data"),
+    "one column": ("y\n1\n2\n", {}, "no column is left as a feature"),
+    "unknown target": ("a,b\n1,2\n", {"target": "c"}, "--target names 'c'.*the columns are 'a', 'b'"),
+    "target without header": ("1,2\n3,4\n", {"target": "c"}, "--names"),
+    "text target": ("a,y\n1,cat\n2,dog\n", {}, "line 2, column 'y': 'cat' is text.*--loss logistic"),
+    "third label": ("a,y\n1,a\n2,b\n3,c\n", {"target_kind": "label"}, "line 4.*'c' is a third label"),
+    "stray word": (
+        column_of([*range(200), "oops", 1]),
+        {},
+        "line 202, column 'a': 'oops'.*--missing.*--text",
+    ),
+    "stray word first": (column_of(["oops", 1, 2]), {}, "line 2, column 'a': 'oops'"),
+    "numbers after words": (column_of(["oops"] * 200 + [1, 2, 3]), {}, "line 2, column 'a': 'oops'"),
+    "dates": (column_of(["2024-01-31", "2024-02-01"] * 30), {}, "'2024-01-31' is a date.*--drop 'a'"),
+    "dotted dates": (column_of(["31.01.2024", "1 Feb 2024"]), {}, "is a date"),
+    "ids": (column_of(f"u{i}" for i in range(50)), {}, "50 different values in 50 rows, like an ID.*--drop"),
+    "ids like numbers": (column_of(f"1_{i}" for i in range(50)), {}, "like an ID"),
+    "units": (column_of(["$5", "$7"]), {}, r"'\$5' is a number with a unit"),
+    "typo": (column_of(["male", "Male"]), {}, "line 3.*'Male' is nearly 'male' on line 2.*--text"),
+    "infinity": (column_of([*range(200), "-inf"]), {}, "line 202, column 'a'.*infinite"),
+    "huge": (column_of([1, "1e200"]), {}, r"line 3.*past the limit of 1e\+100"),
+    "doubtful comma": ("a\ty\n1,234\t5\n", {}, "line 2, column 'a': '1,234'.*--decimal"),
+    "doubtful point": ("a;y\n1.234;5\n", {}, "'1.234'.*--decimal"),
+    "mixed marks": ("a;y\n1,5;2,5\n1.5;3\n", {}, "line 3.*'1.5'.*--decimal"),
+    "doubtful header": ("0,1,2\n4.5,5,6\n", {}, "line 1.*--header yes"),
+    "short header": ("a,y\n1,5,2,5\n3,5,4,5\n", {}, "line 1 has 2 cells but line 2 has 4"),
+    "long row": (column_of([*range(200), "1,2"]), {}, "line 202.*has 3 cells"),
+    "short row": (column_of(range(200)) + "7\n", {}, "line 202.*cut short"),
+    "open quote": ('y,a\n1,b\n2,"c\n3,d\n4,e\n', {"target": "y"}, "line 3 has a quote that never closes"),
+    "empty column": ("a,b,y\n1,,2\n3,,4\n", {}, "column 'b' has no values.*--drop 'b'"),
+    "no complete row": ("a,b,y\n1,,2\n,3,4\n", {}, "every row has a missing cell"),
+    "colliding features": ("a,a=b,y\nb,1,2\n", {}, "two features are named 'a=b'"),
+    "target twice": ("y,a,y\n1,2,3\n", {"target": "y"}, "two columns have the target's name"),
+    "mixed encodings": ("a,y\né,1\n".encode() + b"\xe9,2\n", {}, "line 3 is not utf-8.*--encoding"),
+    "unknown encoding": ("a,y\n1,2\n", {"encoding": "klingon"}, "--encoding klingon is unknown"),
+    "long separator": ("a,y\n1,2\n", {"sep": "ab"}, "--sep takes one character"),
+    "wrong names": ("1,2\n3,4\n", {"names": ("a", "b", "c")}, "--names gives 3 names.* 2 columns"),
+    "cut gzip": (gzip.compress(column_of(range(99)).encode())[:-20], {}, "damaged or cut short"),
+    "binary": (bytes(range(256)), {}, "not text"),
+    "json": ('[{"a": 1, "y": 2}]', {}, "JSON"),
+    "libsvm pair": ("1 1:2\n1 2:3 x\n", {}, "line 2: 'x' is not LIBSVM"),
+    "libsvm value": ("1 1:2\n1 2:x\n", {}, "line 2: the value 'x'"),
+    "libsvm repeat": ("1 1:2\n1 2:3 2:4\n", {}, "line 2 has index 2 twice"),
+    "damaged npz": (b"PK\x03\x04 and no more", {}, "no readable .npz"),
+}
+
+
+@pytest.mark.parametrize("block_bytes", [64, 2**18])
+@pytest.mark.parametrize("case", REFUSED)
+def test_the_message_names_the_file_and_the_cause(load, case, block_bytes, monkeypatch):
+    monkeypatch.setattr(source, "BLOCK_BYTES", block_bytes)
+    content, options, message = REFUSED[case]
+    with pytest.raises(InputError, match=r"table\.csv: .*" + message):
+        load(content, **options)
+
+
+@pytest.mark.parametrize("case", ["stray word", "dates", "ids", "units", "typo"])
+def test_the_text_flag_settles_a_doubtful_column(load, case):
+    content = REFUSED[case][0]
+    values = {line.split(",")[0] for line in content.splitlines()[1:]}
+    assert set(load(content, text=("a",)).schema.columns[0].levels) == values
+
+
+def test_missing_file_folder_and_workbook(load, tmp_path):
+    with pytest.raises(InputError, match="no such file"):
+        load(tmp_path / "absent.csv")
+    with pytest.raises(InputError, match="cannot read it"):
+        load(tmp_path)
+    with zipfile.ZipFile(tmp_path / "book.xlsx", "w") as book:
+        book.writestr("[Content_Types].xml", "")
+    with pytest.raises(InputError, match="a workbook; save the table as CSV"):
+        load(tmp_path / "book.xlsx")
+
+
+def test_the_most_levels_are_accepted(load):
+    assert load(column_of([f"v{i}" for i in range(MAX_LEVELS)] * 2)).features.shape == (2000, MAX_LEVELS)
+
+
+def wide(columns):
+    return ",".join(f"c{i}" for i in range(columns)) + "\n" + (",".join(["1"] * columns) + "\n") * 3
+
+
+def one_hot(columns, rows):
+    header = ",".join(f"c{i}" for i in range(columns)) + ",y\n"
+    return header + "".join(f"v{row % MAX_LEVELS}," * columns + "1\n" for row in range(rows))
+
+
+def lying_npy():
+    header = b"{'descr': '<f8', 'fortran_order': False, 'shape': (1000000000, 20)}\n"
+    return np.lib.format.magic(1, 0) + len(header).to_bytes(2, "little") + header
+
+
+PAST_A_LIMIT = {
+    "columns": (lambda: wide(MAX_FEATURES + 2), "limit of 100,000"),
+    "many more columns": (lambda: "a," * 3_000_000, "limit of 100,000"),
+    "levels": (lambda: column_of(f"v{i}" for i in range(200_000)), "limit of 1,000 levels"),
+    "one-hot features": (lambda: one_hot(101, 2000), "limit of 100,000|GiB"),
+    "one-hot memory": (lambda: one_hot(10, 20_000), "1,000 levels.*GiB"),
+    "long level": (lambda: column_of(["x" * (MAX_TEXT_LENGTH + 1)]), "limit of 4,096 characters"),
+    "endless line": (lambda: gzip.compress(b"1" * MAX_LINE_LENGTH, 1) * 200, "line 1 is longer than"),
+    "libsvm features": (
+        lambda: "1 " + " ".join(f"{i}:1" for i in range(MAX_FEATURES + 1)),
+        "limit of 100,000",
+    ),
+    "libsvm memory": (lambda: "".join(f"1 {i}:1\n" for i in range(90_000)), "held dense.*GiB"),
+    "array memory": (lying_npy, "limit of 1,073,741,824 cells"),
+}
+
+UNDER_A_CAP = """
+import os, resource, sys
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))
+from daeron_node.data.load import load_shard
+from daeron_node.data.options import ReadOptions
+from daeron_node.errors import InputError
+try:
+    load_shard(sys.argv[1], ReadOptions(), lambda message: None)
+except InputError as error:
+    sys.exit(str(error))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the memory cap")
+@pytest.mark.parametrize("case", PAST_A_LIMIT)
+def test_input_past_a_limit_is_refused_under_a_memory_cap(save, case):
+    make, message = PAST_A_LIMIT[case]
+    result = subprocess.run([sys.executable, "-c", UNDER_A_CAP, save(make())], capture_output=True, text=True)
+    assert re.search(message, result.stderr)
+    assert len(result.stderr.splitlines()) == 1

@@ -1,0 +1,82 @@
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from daeron_node.errors import InputError
+from daeron_node.limits import MAX_FEATURES, MAX_LEVELS
+from daeron_node.protocol.schema import Column, Schema, feature_names, merge, positions
+
+JOB = Schema("Price", (Column("Size"), Column("Town", ("b", "d"))))
+
+
+def sparse(*indices):
+    return Schema("label", tuple(Column(f"x{index}") for index in indices), sparse=True)
+
+
+def test_the_jobs_spelling_and_order_win_and_levels_unite():
+    node = Schema(" price", (Column("TOWN ", ("a", "d")), Column("size")))
+    merged = merge(JOB, node)
+    assert feature_names(merged) == ["Size", "Town=a", "Town=b", "Town=d"]
+    assert positions(node, merged).tolist() == [1, 3, 0]
+    assert merge(merged, node) is merged
+
+
+def test_true_and_false_match_in_any_letter_case():
+    job, node = (Schema("y", (Column("a", levels),)) for levels in (("FALSE", "TRUE"), ("True",)))
+    assert merge(job, node) is job
+    assert positions(node, job).tolist() == [1]
+
+
+@pytest.mark.parametrize("labels", [("9", "10"), ("-1", "1"), ("10", "no")])
+def test_labels_sort_as_numbers_or_as_text(labels):
+    assert merge(JOB._replace(labels=labels[1:]), JOB._replace(labels=labels[:1])).labels == labels
+
+
+def test_sparse_columns_unite():
+    assert merge(sparse(2, 10), sparse(1, 3, 10)) == sparse(1, 2, 3, 10)
+    dense = sparse(1, 2)._replace(sparse=False)
+    assert merge(dense, sparse(2)) is dense
+
+
+@pytest.mark.parametrize(
+    ("job", "node", "message"),
+    [
+        (JOB, JOB._replace(target="rent"), "'rent'.*'Price'"),
+        (JOB, Schema("price", (Column("size"), Column("age"))), "lacks 'Town'.*has no 'age'"),
+        (JOB, Schema("price", (Column("size"), Column("town"))), "'Town' holds numbers on the node but text"),
+        (JOB, JOB._replace(columns=(*JOB.columns, Column("Size"))), "two columns are named 'Size'"),
+        (JOB, JOB._replace(labels=("a",)), "labels on the node but numbers"),
+        (JOB._replace(labels=("a", "b")), JOB._replace(labels=("c",)), "two labels.*'c'"),
+        (JOB, Schema("price", (Column("size"), Column("town", tuple(map(str, range(MAX_LEVELS)))))), "1,000"),
+        (sparse(0), sparse(*range(1, MAX_FEATURES + 1)), "limit of 100,000"),
+    ],
+)
+def test_misfits(job, node, message):
+    with pytest.raises(InputError, match=message):
+        merge(job, node)
+
+
+def test_positions_names_what_lacks():
+    with pytest.raises(InputError, match="no level 'z'"):
+        positions(Schema("price", (Column("town", ("z",)),)), JOB)
+    with pytest.raises(InputError, match="no column 'x2'"):
+        positions(sparse(2), sparse(1))
+
+
+LEVELS = st.sets(st.sampled_from("pqrs"), min_size=1).map(sorted).map(tuple)
+SITES = st.tuples(LEVELS, LEVELS).flatmap(
+    lambda levels: st.permutations([Column("a", levels[0]), Column("b"), Column("c", levels[1])])
+)
+
+
+@settings(derandomize=True, max_examples=50, database=None, deadline=None)
+@given(st.lists(SITES, min_size=1, max_size=4))
+def test_every_site_finds_its_features_in_the_merged_schema(sites):
+    schemas = [Schema("y", tuple(columns)) for columns in sites]
+    whole = schemas[0]
+    for schema in schemas:
+        whole = merge(whole, schema)
+    names = feature_names(whole)
+    assert sorted(names) == sorted({name for schema in schemas for name in feature_names(schema)})
+    for schema in schemas:
+        assert [names[place] for place in positions(schema, whole)] == feature_names(schema)
