@@ -39,7 +39,8 @@ def parse_decimals(data: Bytes, starts: Integers, points: Integers, ends: Intege
     scale = places - exponents
     declined = bad_whole | bad_fraction | (whole_digits + places <= 0)
     declined |= (scale < 0) | (scale > 22) | (places > 22)
-    declined |= (whole > 0) & ((whole + 1.0) * _EXACT_POWERS.take(places, mode="clip") > 1e19)
+    if (whole_digits + places).max() > 19:
+        declined |= (whole > 0) & ((whole + 1.0) * _EXACT_POWERS.take(places, mode="clip") > 1e19)
     mantissas = whole * _WHOLE_POWERS.take(places, mode="clip") + fraction
     mantissas[declined] = 0
     values = _divide(mantissas, _EXACT_POWERS.take(scale, mode="clip"))
@@ -65,14 +66,13 @@ def _exponents(data: Bytes, starts: Integers, ends: Integers) -> tuple[Integers,
 
 def _digits(words: Words, ends: Integers, counts: Integers) -> tuple[Words, Mask]:
     """The whole number in the `count` bytes before each end, and where there is none under 10**19."""
-    total = np.zeros(len(ends), dtype=np.uint64)
-    strays = np.zeros(len(ends), dtype=np.uint64)
     too_long = counts > MARGIN
-    for done in range(0, min(int(counts.max()), MARGIN), 8):
+    for done in range(0, min(max(int(counts.max()), 1), MARGIN), 8):
         word = words[ends - (done + 8)]
         word ^= np.uint64(ord("0") * _EVERY_BYTE)
         word &= _LAST_BYTES.take(counts - done, mode="clip")
-        strays |= word | (word + np.uint64(0x76 * _EVERY_BYTE))  # sets the top bit of any byte above 9
+        above_nine = word + np.uint64(0x76 * _EVERY_BYTE)  # sets the top bit of such bytes
+        above_nine |= word
         # Each multiplication joins neighbours: digits into pairs, pairs into fours, fours into eights.
         for width, keep in ((1, 0x00FF00FF00FF00FF), (2, 0x0000FFFF0000FFFF), (4, 0)):
             word *= np.uint64(10**width * 256**width + 1)
@@ -81,7 +81,11 @@ def _digits(words: Words, ends: Integers, counts: Integers) -> tuple[Words, Mask
                 word &= np.uint64(keep)
         if done == 16:
             too_long |= word >= 1000
-        total += word * _WHOLE_POWERS[done]
+        if done == 0:
+            total, strays = word, above_nine
+        else:
+            total += word * _WHOLE_POWERS[done]
+            strays |= above_nine
     return total, too_long | ((strays & np.uint64(0x80 * _EVERY_BYTE)) != 0)
 
 

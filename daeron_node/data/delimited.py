@@ -9,7 +9,6 @@ import numpy as np
 
 from daeron_node.data.budget import check_cells
 from daeron_node.data.layout import COMMENT_MARKS, Layout, find_layout, row_reader
-from daeron_node.data.quick import QuickParser
 from daeron_node.data.selection import Selection
 from daeron_node.data.source import Source
 from daeron_node.data.table import Table
@@ -26,13 +25,17 @@ def read_delimited(source: Source, selection: Selection) -> Table:
     fields = selection.pick(layout.names, "" if has_names else "; name them in order with --names")
     table = Table(fields, selection, sep=layout.sep)
     careful, quick = _CarefulParser(source, table, layout), None
-    last_text = ""
+    last_text = source.take()
+    careful.parse(last_text)  # the first block settles the kinds of the columns
+    last_text = last_text.rstrip(f'{layout.sep}" \n')
     while text := source.take():
-        # The first block settles the kinds of the columns.
-        block = quick.parse(text, source.line) if quick else None
+        from daeron_node.data.quick import QuickParser  # small files never need it
+
+        quick = quick or QuickParser(table, layout)
+        block = quick.parse(text, source.line)
         if block is None:
             careful.parse(text)
-            quick = QuickParser(table, layout)
+            quick = None
         else:
             careful.add_empty_rows()
             table.add_block(block, range(source.line, source.line + len(block)))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import AnyStr
 
 from daeron_node.data.cells import Missing, canonical_label, canonical_level, loose_key
 from daeron_node.protocol.schema import level_key
@@ -10,13 +11,13 @@ UNSEEN = -1.0  # the code of a level that a model doesn't know
 _CACHED_SPELLINGS = 20_000
 
 
-class Cached(dict[str, float]):
+class Cached(dict[AnyStr, float]):
     """A function of a cell's text, as a dictionary: repeated cells cost no Python call."""
 
-    def __init__(self, compute: Callable[[str], float]) -> None:
-        self._compute = compute
+    def __init__(self, compute: Callable[[AnyStr], float]) -> None:
+        self._compute: Callable[[AnyStr], float] = compute
 
-    def __missing__(self, cell: str) -> float:
+    def __missing__(self, cell: AnyStr) -> float:
         value = self._compute(cell)
         if len(self) < _CACHED_SPELLINGS:
             self[cell] = value

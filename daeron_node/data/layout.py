@@ -112,7 +112,7 @@ def _find_separator(lines: list[str]) -> str:
     for sep in _SEPARATORS:
         if (share := _regularity(lines, sep)) > best_share:
             best, best_share = sep, share
-    if best_share >= 0.5 or (best and best in lines[0]):
+    if best_share >= 0.5 or (best and (best in lines[0] or all(best in line for line in lines[-2:]))):
         return best
     if _regularity(lines, " ") > 0.5 and any(map(is_number, lines[-1].split()[:50])):
         return " "
@@ -138,6 +138,8 @@ class _HeaderFinder:
         self._missing = Missing(selection.options)
         plain = [row for row in rows if not row.is_comment] or rows
         widths = Counter(len(row.cells) for row in plain)
+        if len(plain) > 1 and len(plain[-1].cells) == len(plain[-2].cells) > 1:
+            del widths[1]  # lines of a title may outnumber the rows of a small table
         self.width = max(widths, key=lambda width: (widths[width], width))
         regular = [row.cells for row in plain if len(row.cells) == self.width]
         # The lower half of the sample is surely data.

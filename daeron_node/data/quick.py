@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from daeron_node.arrays import Floats, Integers
-from daeron_node.data.decimals import MARGIN, Bytes, parse_decimals
+from daeron_node.data.decimals import MARGIN, Bytes, Mask, parse_decimals
 from daeron_node.data.fields import Cached, Field
 from daeron_node.data.layout import Layout
 from daeron_node.data.table import Table
@@ -31,7 +31,7 @@ class QuickParser:
         fields = table.fields
         self._numeric = np.flatnonzero([field.kind == "number" for field in fields])
         self._numeric_columns = np.array([fields[place].index for place in self._numeric], dtype=np.int64)
-        self._coders: dict[int, Callable[[str], float]] = {
+        self._coders: dict[int, Callable[[bytes], float]] = {
             place: Cached(partial(self._code, field)).__getitem__
             for place, field in enumerate(fields)
             if field.kind != "number"
@@ -60,7 +60,7 @@ class QuickParser:
         block = np.empty((len(starts), len(table.fields)))
         for place, code in self._coders.items():
             column = table.fields[place].index
-            block[:, place] = list(map(code, _texts(raw, starts[:, column], ends[:, column])))
+            block[:, place] = list(map(code, _cells(raw, starts[:, column], ends[:, column])))
         if not len(self._numeric):
             return block
         starts, points, ends = (array.take(self._numeric_columns, axis=1) for array in (starts, points, ends))
@@ -72,7 +72,7 @@ class QuickParser:
             declined &= ~empty
             for column in np.flatnonzero(declined.any(axis=0)).tolist():
                 rows = np.flatnonzero(declined[:, column])
-                cells = _texts(raw, starts[rows, column], ends[rows, column])
+                cells = [cell.decode() for cell in _cells(raw, starts[rows, column], ends[rows, column])]
                 if not table.decimal and any("." in cell or "," in cell for cell in cells):
                     raise _Declined
                 field = table.fields[self._numeric[column]]
@@ -91,24 +91,27 @@ class QuickParser:
             is_mark |= data == _QUOTE
         marks = np.flatnonzero(is_mark)[MARGIN - 1 :]
         kinds = data.take(marks)
+        is_newline = kinds == _NEWLINE
+        is_border = is_newline | (kinds == sep)
         if quoted:
             is_quote = kinds == _QUOTE
             _check_quotes(data, marks[is_quote], sep)
-            inside = np.logical_xor.accumulate(is_quote)[~is_quote]
-            marks, kinds = marks[~is_quote], kinds[~is_quote]
-            if (inside & (kinds == _NEWLINE)).any():
+            inside = np.logical_xor.accumulate(is_quote)
+            if (inside & is_newline).any():
                 raise _Declined
-        is_border = (kinds == sep) | (kinds == _NEWLINE)
-        borders = np.flatnonzero(is_border & ~inside if quoted else is_border)
+            is_border &= ~inside
+        borders = np.flatnonzero(is_border)
+        width = self._width(is_newline.take(borders[1:]))
         edges = marks.take(borders)
         starts, ends = edges[:-1] + 1, edges[1:]
-        before = borders[1:] - 1
-        has_point = (kinds.take(before) == decimal) & (before > borders[:-1])
-        points = np.where(has_point, marks.take(before), ends)
-        width = self._width(kinds.take(borders[1:]) == _NEWLINE)
+        last_marks = borders[1:] - 1
         if quoted:
-            wrapped = data.take(starts) == _QUOTE
-            starts, ends = starts + wrapped, ends - wrapped
+            wrapped = np.flatnonzero(is_quote.take(last_marks))
+            starts[wrapped] += 1
+            ends[wrapped] -= 1
+            last_marks[wrapped] -= 1
+        is_point = (kinds == decimal) & ~is_border
+        points = np.where(is_point.take(last_marks), marks.take(last_marks), ends)
         if b" " in raw:
             _trim(data, starts, ends)
         starts, points, ends = (array.reshape(-1, width) for array in (starts, points, ends))
@@ -119,14 +122,15 @@ class QuickParser:
             raise _Declined
         return starts, points, ends
 
-    def _width(self, ends_line: "np.typing.NDArray[np.bool_]") -> int:
+    def _width(self, ends_line: Mask) -> int:
         rows = int(np.count_nonzero(ends_line))
         width, extra = divmod(len(ends_line), rows)
         if extra or width < len(self._layout.names) or not ends_line[width - 1 :: width].all():
             raise _Declined
         return width
 
-    def _code(self, field: Field, cell: str) -> float:
+    def _code(self, field: Field, raw: bytes) -> float:
+        cell = raw.decode()
         if field.coded:
             return field.code(cell.replace('""', '"'), self._table.missing)
         if not self._table.missing.anywhere(cell):
@@ -153,5 +157,5 @@ def _trim(data: Bytes, starts: Integers, ends: Integers) -> None:
             edges += step * padded
 
 
-def _texts(raw: bytes, starts: Integers, ends: Integers) -> list[str]:
-    return [raw[start:end].decode() for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
+def _cells(raw: bytes, starts: Integers, ends: Integers) -> list[bytes]:
+    return [raw[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]

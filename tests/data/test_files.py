@@ -44,6 +44,7 @@ SAVED = {
     "cr": CLEAN.replace("\n", "\r"),
     "no final newline": CLEAN.strip(),
     "title": "Prices, as of May\n\n" + CLEAN,
+    "long title": "Prices\nof flats\nin May\nby town\nfinal\nversion\n" + EUROPEAN,
     "padded title": "Prices,,\n,,\n" + CLEAN,
     "comments": "# Exported 2024\n# by A, B, C\n" + CLEAN + "# end\n",
     "commented header": "# " + CLEAN,
