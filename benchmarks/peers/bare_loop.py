@@ -23,6 +23,7 @@ ADDRESS = "tcp://127.0.0.1"
 HIGH_WATER_MARK = 8
 STEP = 0.01
 BARRIER_SECONDS = 60
+RETRY_MILLISECONDS = 1
 
 
 def connect(context: zmq.Context, port: int) -> zmq.Socket:
@@ -31,6 +32,14 @@ def connect(context: zmq.Context, port: int) -> zmq.Socket:
     outbox.setsockopt(zmq.SNDHWM, HIGH_WATER_MARK)
     outbox.connect(f"{ADDRESS}:{port}")
     return outbox
+
+
+def send(outbox: zmq.Socket, table: bytes) -> bool:
+    try:
+        outbox.send(table, zmq.NOBLOCK)
+    except zmq.Again:
+        return False
+    return True
 
 
 def drain(inbox: zmq.Socket, counts: list[int], sums: np.ndarray) -> None:
@@ -62,8 +71,9 @@ def work(rank: int, options: argparse.Namespace, ports: MutableSequence[int], ba
         counts[rank] += 1
         record.count_subgradient()
         table = msgpack.packb([(count, row.tobytes()) for count, row in zip(counts, sums, strict=True)])
-        with contextlib.suppress(zmq.Again):
-            random.choice(outboxes).send(table, zmq.NOBLOCK)
+        while not send(random.choice(outboxes), table) and not options.lossy and time.monotonic() < deadline:
+            inbox.poll(RETRY_MILLISECONDS)
+            drain(inbox, counts, sums)
         drain(inbox, counts, sums)
 
     record.measure_memory()
@@ -75,6 +85,7 @@ def work(rank: int, options: argparse.Namespace, ports: MutableSequence[int], ba
 def main() -> None:
     parser = shard_parser(__doc__)
     parser.add_argument("--seconds", type=float, default=3.0)
+    parser.add_argument("--lossy", action="store_true", help="skip the send when the queue is full")
     options = parser.parse_args()
     workers = len(options.shards)
     context = multiprocessing.get_context("fork")

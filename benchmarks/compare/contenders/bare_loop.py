@@ -12,17 +12,20 @@ from benchmarks.compare.processes import ONE_BLAS_THREAD, run_together
 
 
 class BareLoop(Contender):
-    name = "bare-loop"
     role = "reference"
+
+    def __init__(self, name: str, *flags: str) -> None:
+        self.name, self.flags = name, flags
 
     def enters(self, job: Job) -> bool:
         return job.is_small
 
     def sustain(self, job: Job, problem: Problem, folder: Path) -> Load:
         command = [sys.executable, "-m", "benchmarks.peers.bare_loop", *problem.shards, "--out", folder]
-        run_together([command], folder, ONE_BLAS_THREAD)
+        run_together([[*command, *self.flags]], folder, ONE_BLAS_THREAD)
         return read_load(folder)
 
 
 def contenders(environment: PeerEnvironment) -> list[Contender]:
-    return [BareLoop()]
+    # With fewer cores than workers the queues are mostly full, so the lossy loop skips most of its sends.
+    return [BareLoop("bare-loop"), BareLoop("bare-loop-lossy", "--lossy")]
