@@ -12,7 +12,11 @@ from benchmarks.compare.tuning import Iteration
 
 class Disropt(TunedPeer):
     iteration = Iteration(momentum=False, answers_locally=True)
-    variables: Mapping[str, str] = {"MPIR_CVAR_CH4_NETMOD": "ucx", "UCX_TLS": "self,sm"}  # shared memory only
+    variables: Mapping[str, str] = {
+        "MPIR_CVAR_CH4_NETMOD": "ucx",
+        "UCX_TLS": "self,sm",  # shared memory only
+        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # or waiting workers spin on the cores that the others need
+    }
     sustained_rounds = 60
 
     def commands(self, job: Job, arguments: list[object]) -> list[Command]:
