@@ -43,6 +43,7 @@ def ratios(job: Job, results: list[Result]) -> list[Ratio]:
     if ours is None:
         return []
     found = []
+    all_ran = not any(result.failures for result in results)  # beating a broken peer proves nothing
     for goal in SMALL_GOALS if job.is_small else HEAVY_GOALS:
         against = {
             result.name: _advantage(ours, result, goal.figure)
@@ -54,7 +55,7 @@ def ratios(job: Job, results: list[Result]) -> list[Ratio]:
         }
         if against:
             best = min(against, key=against.__getitem__)
-            met = against[best] >= goal.least_ratio and not ours.failures
+            met = against[best] >= goal.least_ratio and all_ran
             found.append(Ratio(goal.figure, against, best, goal.least_ratio, met))
     return found
 

@@ -29,7 +29,7 @@ def as_text(job: Job, optimum: Optimum, results: list[Result]) -> str:
     rows += [
         [label, *(_summary(samples(result, figure)) for result in results)]
         for figure, label in LABELS.items()
-        if job.is_small or figure not in SMALL_ONLY
+        if (job.is_small or figure not in SMALL_ONLY) and any(samples(result, figure) for result in results)
     ]
     heading = [
         f"## {job.name}: {dataset.loss}, {WORKERS} workers of {dataset.rows:,} x {dataset.features}",
@@ -71,7 +71,7 @@ def _ratio_table(found: list[Ratio]) -> list[str]:
     rows = [["daeron, times better than", *rivals, "Goal, against the best"]]
     for ratio in found:
         cells = [_number(ratio.against[name]) if name in ratio.against else "" for name in rivals]
-        verdict = f"{ratio.least_ratio:g}: {'met' if ratio.met else 'MISSED'} ({ratio.best_rival})"
+        verdict = f"{ratio.least_ratio:g}: {'met' if ratio.met else 'NOT MET'} ({ratio.best_rival})"
         rows.append([LABELS[ratio.figure], *cells, verdict])
     return _table(rows)
 
