@@ -1,0 +1,71 @@
+"""The coordinator's files: its log of every node's losses and events, its checkpoint, and the model."""
+
+import math
+import os
+from pathlib import Path
+
+from coordinator.registry import Event
+from daeron_node.core.base_agent import LONGEST_LOGGED_MODEL
+from daeron_node.errors import InputError
+from daeron_node.protocol.settings import Settings, differences
+from daeron_node.protocol.state import Snapshot
+from daeron_node.records import layout
+from daeron_node.records.checkpoint import Checkpoint, CheckpointFile
+from daeron_node.records.files import Warn, WriteGuard, hold_lock
+from daeron_node.records.log import EventLog
+from daeron_node.records.result import write_model
+from daeron_node.runtime.addresses import Address
+
+_STORE_INTERVAL = 0.5
+
+
+class Archive:
+    def __init__(self, out: Path, settings: Settings, address: Address, say: Warn) -> None:
+        self.out, self.settings, self.say = out, settings, say
+        path = layout.coordinator_checkpoint(out)
+        hold_lock(layout.lock_of(path), f"another coordinator is running in {out}; choose another --out")
+        self.store = CheckpointFile(path, say)
+        stored = self.store.load() or Checkpoint("", settings, None)
+        if found := differences(settings, stored.settings):
+            raise InputError(
+                f"{out} holds a job with other settings ({'; '.join(found)}); choose another --out"
+            )
+        self.job, self.snapshot = stored.job, stored.snapshot
+        self.log = EventLog(layout.coordinator_log(out), say)
+        self.model_guard = WriteGuard(layout.model_file(out), say)
+        self.due, self.stored_at = math.inf, -math.inf
+        fields = {"pid": os.getpid(), "address": str(address), "resumed": bool(self.job)}
+        self.log.write("start", fields | {"settings": settings._asdict()})
+
+    def record(self, event: Event) -> None:
+        self.log.write(event.event, event.fields, event.age)
+        if event.message:
+            self.say(event.message)
+
+    def publish(self, job: str, snapshot: Snapshot) -> None:
+        before, standing = self.snapshot, snapshot.standing
+        self.job, self.snapshot = job, snapshot
+        self.due = -math.inf if standing.verdict else self.stored_at + _STORE_INTERVAL
+        if before is not None and before.standing[1:] == standing[1:] and before.group == snapshot.group:
+            return
+        fields = {
+            "objective": standing.loss, "estimated_gap": standing.gap, "verdict": standing.verdict,
+            "round": snapshot.round, "step": snapshot.step, "nodes": snapshot.heads, "rows": snapshot.rows,
+        }  # fmt: skip
+        short = len(standing.best) <= LONGEST_LOGGED_MODEL
+        self.log.write("model", fields | {"model": standing.best.tolist()} if short else fields)
+        if standing.verdict:
+            self.say(f"{standing.verdict} on {snapshot.heads} nodes, with the loss {standing.loss:.8g}")
+
+    def store_if_due(self, now: float) -> None:
+        if now >= self.due and self.snapshot is not None:
+            self.due, self.stored_at = math.inf, now
+            with self.model_guard:
+                write_model(layout.model_file(self.out), self.settings, self.snapshot)
+            self.store.save(Checkpoint(self.job, self.settings, self.snapshot))
+
+    def close(self, dropped: int) -> None:
+        if self.due < math.inf:
+            self.store_if_due(self.due)
+        self.log.write("exit", {"dropped": dropped})
+        self.log.close()

@@ -1,0 +1,386 @@
+"""The coordinator's logic. It takes letters and the time and returns effects, and does no I/O."""
+
+import math
+from collections import deque
+from typing import Any, NamedTuple
+
+from coordinator.roster import Record, Roster
+from daeron_node.core.liaison import status_interval
+from daeron_node.errors import InputError
+from daeron_node.protocol import messages as m
+from daeron_node.protocol.codec import BadMessage
+from daeron_node.protocol.schema import Schema, merge, validate
+from daeron_node.protocol.settings import Settings, differences
+from daeron_node.protocol.shapes import check_capacity, check_member, check_snapshot
+from daeron_node.protocol.state import Snapshot
+
+_CONTACTS = 4
+_STOP_PATIENCE = 2.0
+_LONGEST_WAIT = 5.0
+_STRANDED_AFTER = 6.0
+# Long enough for the nodes of a running job to find a coordinator that has just started.
+GRACE = 0.8
+
+
+class Reply(NamedTuple):
+    route: bytes
+    body: m.Body
+
+
+class Event(NamedTuple):
+    event: str
+    fields: dict[str, Any]
+    message: str = ""
+    age: float = 0.0
+
+
+class Publish(NamedTuple):
+    """The job has a newer model."""
+
+    snapshot: Snapshot
+
+
+class Finish(NamedTuple):
+    """The job has been stopped."""
+
+
+Action = Reply | Event | Publish | Finish
+
+
+class Registry:
+    def __init__(
+        self,
+        settings: Settings,
+        new_job: str,
+        now: float,
+        job: str = "",
+        snapshot: Snapshot | None = None,
+        public: bool = False,
+        grace: float = GRACE,
+    ) -> None:
+        """`job` and `snapshot` are what was stored. `new_job` names the job if no node brings one along."""
+        self.settings, self.new_job, self.job, self.public = settings, new_job, job, public
+        self.snapshot = snapshot
+        self.schema: Schema | None = snapshot.schema if snapshot else None
+        self.roster = Roster()
+        self.out: list[Action] = []
+        self.leader = 0  # of the group whose model is shown
+        self.found_after, self.grace = now + grace, grace
+        self.claims: dict[str, tuple[int, float]] = {}
+        self.waiting: dict[bytes, float] = {}
+        self.gone: list[int] = []
+        self.trend: deque[float] = deque(maxlen=40)
+        self.stop_by = math.inf
+        self.stoppers: list[bytes] = []
+        self.dropped = 0
+        self.refused: deque[str] = deque(maxlen=32)  # each is told again and again, and logged once
+        self.wake = self.next_sweep = self.ticked_at = now
+        self.changed = False
+
+    def receive(self, route: bytes, letter: m.Letter, now: float) -> list[Action]:
+        body = letter.body
+        try:
+            if isinstance(body, m.Status):
+                self._on_status(route, letter, body, now)
+            elif isinstance(body, m.Join):
+                self._on_join(route, letter.job, body, now)
+            elif isinstance(body, m.Hello):
+                self.out.append(Reply(route, m.Job(self.settings, self.public)))
+            elif isinstance(body, m.Farewell):
+                self._on_farewell(letter.sender.token, body.error)
+            elif isinstance(body, m.Query):
+                self.waiting[route] = now + min(body.wait, _LONGEST_WAIT)
+            elif isinstance(body, m.Stop):
+                self.stoppers.append(route)
+                self.stop(now)
+            else:
+                raise BadMessage("not a message for the coordinator")
+        except BadMessage:
+            self.dropped += 1
+        except InputError as error:
+            self.out.append(Reply(route, m.Refusal(str(error))))
+            if letter.sender.name not in self.refused:
+                self.refused.append(letter.sender.name)
+                fields = {"node": letter.sender.name, "reason": str(error)}
+                self.out.append(Event("refused", fields, f"refused {letter.sender.name}: {error}"))
+        return self._drain()
+
+    def connection_closed(self, route: bytes) -> list[Action]:
+        record = self.roster.by_route.get(route)
+        if record is not None and record.present:
+            self._depart(record, "dead", "died: its connection closed")
+        return self._drain()
+
+    def stop(self, now: float) -> None:
+        """Ends the job. The model stays as it is, whatever the nodes do as they leave one by one."""
+        self.stop_by, self.next_sweep = min(self.stop_by, now + _STOP_PATIENCE), now
+
+    def tick(self, now: float) -> list[Action]:
+        if now >= self.next_sweep:
+            self._sweep(now)
+        if self.stop_by < math.inf:
+            if now >= self.stop_by or not any(self.roster.live()):
+                self.out += [*(Reply(route, m.Stop()) for route in self.stoppers), Finish()]
+        elif self.changed:
+            self.changed = False
+            self._choose_model()
+            self._found_if_due(now)
+        if self.gone:
+            hint, self.gone = m.Gone(tuple(self.gone)), []
+            self.out += [Reply(record.route, hint) for record in self.roster.live()]
+        self._answer_queries(now)
+        self.ticked_at = now
+        self.wake = min(self.next_sweep, self.stop_by, *self.waiting.values())
+        if now < self.found_after:
+            self.wake = min(self.wake, self.found_after)
+            self.changed = True
+        return self._drain()
+
+    def overview(self) -> m.Overview:
+        snapshot = self.snapshot
+        views = self.roster.views(self.leader, snapshot.group if snapshot else 0)
+        return m.Overview(self.settings, views, snapshot, self.is_settled(), tuple(self.trend))
+
+    def is_settled(self) -> bool:
+        snapshot, leader = self.snapshot, self.roster.by_token.get(self.leader)
+        if (
+            snapshot is None
+            or not snapshot.standing.verdict
+            or leader is None
+            or leader.snapshot is not snapshot
+        ):
+            return False
+        counted = 0
+        for record in self.roster.by_name.values():
+            if record.present and (record.status.leader, record.status.group) == (
+                self.leader,
+                snapshot.group,
+            ):
+                counted += 1
+            elif record.state == "live" and not record.status.trouble:
+                return False
+        return counted == snapshot.heads
+
+    def _drain(self) -> list[Action]:
+        actions, self.out = self.out, []
+        return actions
+
+    def _answer_queries(self, now: float) -> None:
+        if self.waiting:
+            settled = self.is_settled()
+            for route in [route for route, deadline in self.waiting.items() if settled or now >= deadline]:
+                del self.waiting[route]
+                self.out.append(Reply(route, self.overview()))
+
+    # Joining
+
+    def _on_join(self, route: bytes, job: str, join: m.Join, now: float) -> None:
+        check_member(join.member)
+        check_snapshot(join.snapshot)
+        identity = join.member.identity
+        if self.stop_by < math.inf:
+            self.out.append(Reply(route, m.Stop()))
+            return
+        if found := differences(self.settings, join.settings):
+            raise InputError(f"it belongs to a job with other settings ({found[0]}); give it another --out")
+        if job and self.job and job != self.job:
+            raise InputError("it belongs to another job than this coordinator; give it another --out")
+        record = self.roster.by_name.get(identity.name)
+        if record is None or record.identity.token != identity.token:
+            if record is not None and not self._may_replace(record, join, now):
+                return
+            record = self._enrol(route, join, record, now)
+        if job and not self.job:
+            self._name_job(job)
+        self._hear(record, route, now)
+        if (
+            join.snapshot is not None
+            and not self.leader
+            and (not self.snapshot or join.snapshot[:2] > self.snapshot[:2])
+        ):
+            self._publish(join.snapshot)
+        self._welcome(record)
+
+    def _may_replace(self, holder: Record, join: m.Join, now: float) -> bool:
+        """A name is free once its holder is gone. Until that is known, the newcomer is left to ask again."""
+        name, token = holder.identity.name, join.member.identity.token
+        if holder.state != "live":
+            return join.fresh or join.member.identity.incarnation >= holder.identity.incarnation
+        claimant, since = self.claims.get(name, (0, 0.0))
+        if claimant != token:
+            self.claims = {key: old for key, old in self.claims.items() if now < old[1] + 10}
+            self.claims[name] = token, now
+            self._ping(holder)
+        elif holder.heard_at > since + 0.2:
+            raise InputError(
+                f"the name {name!r} is held by a live node at {holder.identity.address}; use another --name"
+            )
+        return False
+
+    def _enrol(self, route: bytes, join: m.Join, former: Record | None, now: float) -> Record:
+        identity = join.member.identity
+        schema = merge(self.schema, join.schema) if self.schema else validate(join.schema)
+        members = sum(not record.edge for record in self.roster.live()) + (not join.edge)
+        check_capacity(members, schema, self.settings)
+        self.schema = merge(schema, join.snapshot.schema) if join.snapshot else schema
+        incarnation = identity.incarnation
+        if join.fresh and former is not None:
+            incarnation = max(incarnation, former.identity.incarnation + 1)
+        if not self.leader and self.snapshot is not None and not any(self.roster.live()):
+            self.found_after = max(self.found_after, now + self.grace)  # the others may be restarting too
+        record = Record(route, join, incarnation, now)
+        self.roster.add(record)
+        self.changed = True
+        fields = {
+            "node": identity.name,
+            "address": identity.address,
+            "rows": join.member.rows,
+            "pid": join.pid,
+        }
+        self.out.append(Event("join", fields, f"{identity.name} joined with {join.member.rows:,} rows"))
+        return record
+
+    def _name_job(self, job: str) -> None:
+        self.job = job
+        self.out.append(Event("job", {"job": job}))
+
+    def _welcome(self, record: Record, founders: tuple[Record, ...] = ()) -> None:
+        members = tuple(founder.member for founder in founders)
+        contacts = () if founders else self._contacts(record)
+        schema = self.schema if founders else None
+        welcome = m.Welcome(
+            record.identity.incarnation, self.settings, contacts, self.snapshot, members, schema
+        )
+        self.out.append(Reply(record.route, welcome))
+
+    def _contacts(self, record: Record) -> tuple[str, ...]:
+        """Members of the main group, for a node outside it. The main group's leader gets a rival's instead."""
+        if not self.leader or (record.status.leader == self.leader and record.identity.token != self.leader):
+            return ()
+        inside = record.status.leader == self.leader
+        others = [
+            other.identity.address
+            for other in self.roster.live()
+            if not other.edge and other.status.leader and (other.status.leader == self.leader) != inside
+        ]
+        if record.edge:
+            return tuple(others[:256])
+        start = record.identity.token % max(len(others), 1)
+        return tuple((others[start:] + others[:start])[:_CONTACTS])
+
+    def _found_if_due(self, now: float) -> None:
+        """Has one node open a group with all who wait, if there is no group that they can get into."""
+        live = list(self.roster.live())
+        waiting = [record for record in live if record.fresh and not record.edge]
+        if now < self.found_after or not waiting:
+            return
+        if any(not record.fresh and not record.edge for record in live):
+            # Stranded nodes may outnumber a group that none of them can reach.
+            waiting = [record for record in waiting if now > record.joined_at + _STRANDED_AFTER]
+            if len(waiting) < 2:
+                return
+        elif self.snapshot is None and len(live) < self.settings.min_nodes:
+            return
+        if not self.job:
+            self._name_job(self.new_job)
+        self.found_after = now + self.settings.timeout + 0.02 * len(waiting)
+        founder = min(waiting, key=lambda record: record.joined_at)
+        for record in live:
+            if record.fresh and record is not founder:
+                self._welcome(record)  # they need the job's name before they can hear from the founder
+        self._welcome(founder, tuple(waiting))
+
+    # Running
+
+    def _on_status(self, route: bytes, letter: m.Letter, status: m.Status, now: float) -> None:
+        record = self.roster.by_token.get(letter.sender.token)
+        if record is None or (letter.job and letter.job != self.job):
+            self.out.append(Reply(route, m.Job(self.settings, self.public)))
+            return
+        if record.state == "left":
+            return
+        check_snapshot(status.snapshot)
+        self._hear(record, route, now)
+        before, name = record.status, record.identity.name
+        record.status, record.fresh = status, not status.leader
+        record.identity = letter.sender if letter.sender.name == name else record.identity
+        self.changed |= before[:2] != status[:2] or status.snapshot is not None
+        if status.leader != record.identity.token:
+            record.snapshot = None
+        elif status.snapshot and (record.snapshot is None or status.snapshot[:2] > record.snapshot[:2]):
+            record.snapshot = status.snapshot
+        if status.trouble and not before.trouble:
+            self.out.append(
+                Event("isolated", {"node": name, "detail": status.trouble}, f"{name}: {status.trouble}")
+            )
+        for age, progress in status.progress:
+            record.local_loss = progress.local_loss
+            self.out.append(
+                Event("loss", {"node": name, **progress._asdict(), **status.traffic._asdict()}, "", age)
+            )
+        if self.job and not letter.job:
+            self._welcome(record)
+        else:
+            self.out.append(Reply(route, self._noted(record, self._contacts(record))))
+
+    def _noted(self, record: Record, contacts: tuple[str, ...] = ()) -> m.Noted:
+        stage, epoch = record.snapshot[:2] if record.snapshot else (0, 0)
+        return m.Noted(stage, epoch, contacts)
+
+    def _ping(self, record: Record) -> None:
+        """Sending is what finds a closed connection."""
+        self.out.append(Reply(record.route, m.Gone(())))
+
+    def _hear(self, record: Record, route: bytes, now: float) -> None:
+        record.heard_at = now
+        if route != record.route:
+            self.roster.reroute(record, route)
+        if record.state != "live":
+            record.state, self.changed = "live", True
+            self.out.append(Event("back", {"node": record.identity.name}, f"{record.identity.name} is back"))
+
+    def _on_farewell(self, token: int, error: str) -> None:
+        record = self.roster.by_token.get(token)
+        if record is not None and record.state != "left":
+            record.error = error
+            self._depart(record, "left", f"failed: {error}" if error else "left")
+
+    def _depart(self, record: Record, state: str, words: str) -> None:
+        record.state, self.changed = state, True
+        if self.stop_by < math.inf:
+            return
+        name = record.identity.name
+        if state != "hung":
+            self.gone.append(record.identity.token)
+        event = {"left": "leave", "dead": "death", "hung": "hang"}[state]
+        self.out.append(Event(event, {"node": name, "error": record.error}, f"{name} {words}"))
+
+    def _sweep(self, now: float) -> None:
+        timeout, interval = self.settings.timeout, status_interval(self.settings.timeout)
+        self.next_sweep, self.changed = now + interval / 2, True
+        paused = now - self.ticked_at if now > self.ticked_at + 2 * interval else 0.0
+        crowd = min(0.02 * len(self.roster.by_name), 5.0)
+        for record in self.roster.by_name.values():
+            record.heard_at = min(record.heard_at + paused, now)
+            if not record.present:
+                continue
+            if self.stop_by < math.inf:
+                self.out.append(Reply(record.route, m.Stop()))
+            elif now > record.heard_at + 1.1 * interval:
+                self._ping(record)
+            if record.state == "live" and now > record.heard_at + timeout + crowd + record.member.patience:
+                self._depart(record, "hung", "is silent: it hangs, or its machine is cut off")
+        self.roster.forget_oldest()
+
+    def _choose_model(self) -> None:
+        self.leader = self.roster.main_leader()
+        record = self.roster.by_token.get(self.leader)
+        snapshot = record.snapshot if record else None
+        if snapshot is not None and snapshot is not self.snapshot and snapshot.standing.loss is not None:
+            self._publish(snapshot)
+
+    def _publish(self, snapshot: Snapshot) -> None:
+        self.snapshot = snapshot
+        if snapshot.standing.loss is not None:
+            self.trend.append(snapshot.standing.loss)
+        self.out.append(Publish(snapshot))

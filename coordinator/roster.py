@@ -1,0 +1,82 @@
+"""What the coordinator knows of each node."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from daeron_node.protocol.messages import Join, NodeView, Status, Traffic
+from daeron_node.protocol.state import Snapshot, name_order
+
+_MOST_DEPARTED = 256
+_NO_STATUS = Status(0, 0, 0, 0, Traffic(), (), "", None)
+
+
+class Record:
+    """A node is live, or has left, died (its connection closed) or hung (it is connected, and silent)."""
+
+    def __init__(self, route: bytes, join: Join, incarnation: int, now: float) -> None:
+        self.route = route
+        self.identity = join.member.identity._replace(incarnation=incarnation)
+        self.member = join.member._replace(identity=self.identity)
+        self.edge, self.pid, self.fresh = join.edge, join.pid, join.fresh
+        self.state = "live"
+        self.joined_at = self.heard_at = now
+        self.status = _NO_STATUS
+        self.snapshot: Snapshot | None = None  # while it leads
+        self.local_loss: float | None = None
+        self.error = ""
+
+    @property
+    def present(self) -> bool:
+        return self.state in ("live", "hung")
+
+
+class Roster:
+    def __init__(self) -> None:
+        self.by_name: dict[str, Record] = {}
+        self.by_route: dict[bytes, Record] = {}
+        self.by_token: dict[int, Record] = {}
+
+    def add(self, record: Record) -> None:
+        self._remove(self.by_name.get(record.identity.name))
+        self.by_name[record.identity.name] = self.by_route[record.route] = record
+        self.by_token[record.identity.token] = record
+
+    def reroute(self, record: Record, route: bytes) -> None:
+        self.by_route.pop(record.route, None)
+        record.route, self.by_route[route] = route, record
+
+    def _remove(self, record: Record | None) -> None:
+        if record is not None:
+            del self.by_name[record.identity.name]
+            self.by_route.pop(record.route, None)
+            self.by_token.pop(record.identity.token, None)
+
+    def forget_oldest(self) -> None:
+        departed = [record for record in self.by_name.values() if record.state != "live"]
+        for record in sorted(departed, key=lambda record: record.heard_at)[:-_MOST_DEPARTED]:
+            self._remove(record)
+
+    def live(self) -> Iterator[Record]:
+        return (record for record in self.by_name.values() if record.state == "live")
+
+    def main_leader(self) -> int:
+        """The token of the leader that most live nodes follow, or 0."""
+        following = Counter(record.status.leader for record in self.live() if record.status.leader)
+        newest = {record.status.leader: record.status.group for record in self.live()}
+        return max(following, key=lambda token: (following[token], newest[token], token), default=0)
+
+    def views(self, leader: int, group: int) -> tuple[NodeView, ...]:
+        views = []
+        for name in sorted(self.by_name, key=name_order):
+            record = self.by_name[name]
+            status = record.status
+            in_model = record.present and bool(leader) and (status.leader, status.group) == (leader, group)
+            state = "isolated" if record.state == "live" and status.trouble and not in_model else record.state
+            role = "edge" if record.edge else "leader" if record.identity.token == leader else "member"
+            views.append(
+                NodeView(
+                    record.identity, state, role, record.pid, record.member.rows, status.round, status.steps,
+                    in_model, record.local_loss, record.error or status.trouble,
+                )
+            )  # fmt: skip
+        return tuple(views)

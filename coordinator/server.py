@@ -1,0 +1,141 @@
+"""The coordinator's process: one ROUTER socket, the registry, and the files."""
+
+import errno
+import math
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import zmq
+
+from coordinator.archive import Archive
+from coordinator.registry import GRACE, Action, Event, Finish, Publish, Registry, Reply
+from daeron_node.protocol.codec import BadMessage, OtherVersion, decode, encode
+from daeron_node.protocol.messages import NOBODY, Letter, Refusal
+from daeron_node.protocol.settings import Settings
+from daeron_node.records.files import Warn
+from daeron_node.runtime.addresses import Address, bind, is_loopback, parse_address, refuse_open_door
+from daeron_node.runtime.security import Security, read_secret
+from daeron_node.runtime.signals import Signals
+from daeron_node.runtime.sockets import (
+    NOBLOCK,
+    POLLIN,
+    Socket,
+    descriptor_limit,
+    make_context,
+    make_socket,
+    poll,
+)
+
+_MOST_AT_ONCE = 512
+
+
+class CoordinatorOptions(NamedTuple):
+    bind: str
+    out: str
+    secret_file: str = ""
+    insecure: bool = False
+    grace: float = GRACE
+    monitor: str = ""  # HOST:PORT for metrics and the health check
+
+
+def run_coordinator(
+    options: CoordinatorOptions,
+    settings: Settings,
+    say: Warn,
+    on_ready: Callable[[Address], None],
+    lifeline: int | None = None,
+) -> None:
+    """Runs until the job is stopped, or until a signal ends this process alone."""
+    address = parse_address(options.bind, "--bind")
+    address = address._replace(host=address.host or "127.0.0.1")
+    secret = read_secret(options.secret_file) if options.secret_file else None
+    refuse_open_door(address, secret is not None, options.insecure)
+    descriptor_limit()
+    signals = Signals(lifeline)
+    signals.orderly = True
+    context = make_context()
+    try:
+        security = Security(context, secret)
+        router = make_socket(context, zmq.ROUTER, 64)
+        router.setsockopt(
+            zmq.ROUTER_MANDATORY, 1
+        )  # so that sending tells a closed connection from a full one
+        security.protect_server(router)
+        address = Address(address.host, bind(router, address))
+        archive = Archive(Path(options.out), settings, address, say)
+        registry = Registry(
+            settings, os.urandom(8).hex(), time.monotonic(), archive.job, archive.snapshot,
+            not is_loopback(address.host), options.grace,
+        )  # fmt: skip
+        on_ready(address)
+        Server(registry, router, security, archive, signals).run()
+        router.close(200)
+    finally:
+        context.destroy()
+
+
+class Server:
+    def __init__(
+        self, registry: Registry, router: Socket, security: Security, archive: Archive, signals: Signals
+    ) -> None:
+        self.registry, self.router, self.security = registry, router, security
+        self.archive, self.signals = archive, signals
+        self.finished = False
+
+    def run(self) -> None:
+        registry, gate = self.registry, self.security.gate
+        watched: list[Any] = [self.router, *self.signals.descriptors, *([gate] if gate else [])]
+        while not (self.finished or self.signals.requested):
+            wake = min(registry.wake, self.archive.due)
+            wait = math.ceil(1000 * min(max(wake - time.monotonic(), 0), 1))
+            for source, _ in poll([(source, POLLIN) for source in watched], wait):
+                if source is self.router:
+                    self._read()
+                elif source is gate:
+                    self.security.answer_gate()
+                else:
+                    self.signals.woke(source)
+            self._carry_out(registry.tick(time.monotonic()))
+            self.archive.store_if_due(time.monotonic())
+        self.archive.close(registry.dropped)
+
+    def _read(self) -> None:
+        for _ in range(_MOST_AT_ONCE):
+            try:
+                route, *frames = self.router.recv_multipart(NOBLOCK)
+            except zmq.Again:
+                return
+            try:
+                if len(frames) != 1:
+                    raise BadMessage("more than one frame")
+                letter = decode(frames[0])
+            except BadMessage as error:
+                self.registry.dropped += 1
+                if isinstance(error, OtherVersion):
+                    self._reply(Reply(route, Refusal(str(error))))  # its version number is the news
+            else:
+                self._carry_out(self.registry.receive(route, letter, time.monotonic()))
+
+    def _carry_out(self, actions: list[Action]) -> None:
+        for action in actions:
+            if isinstance(action, Reply):
+                self._reply(action)
+            elif isinstance(action, Event):
+                self.archive.record(action)
+            elif isinstance(action, Publish):
+                self.archive.publish(self.registry.job, action.snapshot)
+            elif isinstance(action, Finish):
+                self.finished = True
+
+    def _reply(self, reply: Reply) -> None:
+        data = encode(Letter(self.registry.job, NOBODY, reply.body))
+        try:
+            self.router.send_multipart((reply.route, data), NOBLOCK)
+        except zmq.ZMQError as error:
+            if error.errno == errno.EHOSTUNREACH:
+                self._carry_out(self.registry.connection_closed(reply.route))
+            elif error.errno != errno.EAGAIN:
+                raise

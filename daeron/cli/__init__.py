@@ -1,0 +1,35 @@
+"""The command line. Each command is a module with `configure(parser)` and `main(args)`."""
+
+import os
+import sys
+from typing import NoReturn
+
+from daeron.cli.console import say
+from daeron.cli.parser import parse
+from daeron.threads import ONE_THREAD
+from daeron_node.errors import DaeronError
+
+_INTERRUPTED = 130
+
+
+def run_command(argv: list[str]) -> int:
+    try:
+        command, args = parse(argv)
+        status: int = command.main(args)
+        sys.stdout.flush()
+        return status
+    except DaeronError as error:
+        say(f"daeron: {error}")
+        return error.exit_status
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+
+
+def main() -> NoReturn:
+    for name, value in ONE_THREAD.items():
+        os.environ.setdefault(name, value)  # before NumPy is imported
+    sys.exit(run_command(sys.argv[1:]))

@@ -1,0 +1,35 @@
+"""daeron coordinator"""
+
+import argparse
+
+from daeron.cli.console import say
+from daeron.cli.flags import (
+    add_job_flag,
+    add_monitor_flag,
+    add_secret_flags,
+    add_settings_flags,
+    settings_from,
+)
+from daeron_node.runtime.addresses import Address
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--bind", required=True, metavar="HOST:PORT", help="where to listen; 0.0.0.0 is every interface")
+    add("--out", required=True, metavar="DIR", help="for the model, the log and the checkpoint")
+    add("--min-nodes", type=int, metavar="N", help="begin once N nodes have joined (default: 1)")
+    add_secret_flags(parser, listens=True)
+    add_monitor_flag(parser)
+    add_job_flag(parser)
+    add_settings_flags(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    from coordinator.server import CoordinatorOptions, run_coordinator
+
+    def announce(address: Address) -> None:
+        say(f"the coordinator listens at {address}")
+
+    options = CoordinatorOptions(args.bind, args.out, args.secret_file, args.insecure, monitor=args.monitor)
+    run_coordinator(options, settings_from(args), say, announce)
+    return 0

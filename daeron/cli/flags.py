@@ -1,0 +1,144 @@
+"""Flags that several commands share."""
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import Any
+
+from daeron.read_flags import name_list
+from daeron_node.problem.checks import CHOICES, check_settings
+from daeron_node.problem.constraints import FORMS
+from daeron_node.protocol.settings import Settings, flag
+
+_PROBLEM = {
+    "target": ("COL", "the column to predict (default: the last)"),
+    "loss": (None, "the loss of one row (default: lad, the absolute error)"),
+    "quantile": ("Q", "the level of --loss quantile"),
+    "huber_delta": ("D", "where --loss huber turns from squared to absolute, in the target's units"),
+    "l1": ("A", "add A times the 1-norm of the coefficients"),
+    "l2": ("A", "add A/2 times the squared norm of the coefficients"),
+    "constraint": ("SET", f"keep the coefficients in a set: {FORMS}"),
+    "columns": ("A,B", "use only these columns as features"),
+    "drop": ("A,B", "leave these columns out"),
+    "text": ("A,B", "read these columns as levels, whatever they look like"),
+}
+_EFFORT = {
+    "tol": ("GAP", "aim for this estimated relative gap; 0 never stops"),
+    "max_rounds": ("N", "give up N rounds after the last change of nodes; 0 never does"),
+    "step": ("STEP", "a fixed step, in place of the automatic one"),
+    "topology": (None, "who gossips with whom"),
+    "timeout": ("SECONDS", "the silence after which a node counts as dead"),
+}
+_PAPER = {
+    "method": (None, "auto; plain, the paper's method as written; or a baseline"),
+    "memory": (None, "how the plain method keeps its subgradients"),
+    "buffer": ("N", "the subgradients of each node that --memory buffer keeps"),
+    "step_rule": (
+        None,
+        "the plain method's step: constant, Theorem 1's, or an extension with --step as its factor",
+    ),
+    "tau": ("ROUNDS", "the bound on delays"),
+    "horizon": ("T", "the number of rounds, for Theorem 1's step"),
+    "lipschitz": ("G", "the bound on subgradients, for Theorem 1's step"),
+    "radius": ("R0", "the guess of the distance to the optimum, for Theorem 1's step"),
+    "agents": (
+        "M",
+        "the number of agents: its quadratic mean for Theorem 1, and its maximum for the extensions",
+    ),
+}
+
+
+def bounded(kind: Callable[[str], float], low: float, high: float = math.inf) -> Callable[[str], Any]:
+    def convert(text: str) -> float:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not low <= value <= high or value == math.inf:
+            limits = f"from {low:,} to {high:,}" if high < math.inf else f"of at least {low:,}"
+            raise argparse.ArgumentTypeError(
+                f"needs a {'whole ' * (kind is int)}number {limits}, not {text!r}"
+            )
+        return value
+
+    return convert
+
+
+def add_settings_flags(parser: argparse.ArgumentParser) -> None:
+    for title, fields in (
+        ("the problem", _PROBLEM),
+        ("the effort", _EFFORT),
+        ("the paper's variants", _PAPER),
+    ):
+        group = parser.add_argument_group(title)
+        for field, (metavar, text) in fields.items():
+            default = Settings._field_defaults[field]
+            kind: Any = name_list if isinstance(default, tuple) else type(default)
+            text += f" (default: {default})" if default and "default" not in text else ""
+            group.add_argument(flag(field), type=kind, metavar=metavar, choices=CHOICES.get(field), help=text)
+        if fields is _PROBLEM:
+            group.add_argument("--no-intercept", action="store_true", help="fit no intercept")
+    group.add_argument(
+        "--average", action="store_true", help="make the running average of the iterates the model"
+    )
+
+
+def settings_from(args: argparse.Namespace, **fixed: Any) -> Settings:
+    given = {field: value for field in Settings._fields if (value := getattr(args, field, None)) is not None}
+    if getattr(args, "objective", ""):
+        given.setdefault("loss", "custom")
+    settings = Settings(**(given | fixed))
+    settings = settings._replace(intercept=not args.no_intercept and settings.loss != "custom")
+    check_settings(settings)
+    return settings
+
+
+def add_job_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--job", metavar="FILE", help="a TOML file of flags, which those given here override")
+
+
+def add_secret_flags(parser: "argparse._ActionsContainer", listens: bool) -> None:
+    parser.add_argument(
+        "--secret-file", default="", metavar="F", help="the job's secret, from `daeron secret`"
+    )
+    if listens:
+        parser.add_argument("--insecure", action="store_true", help="listen beyond loopback without a secret")
+
+
+def add_monitor_flag(parser: "argparse._ActionsContainer") -> None:
+    text = "serve /metrics and /healthz over HTTP, on loopback unless a host is given"
+    parser.add_argument("--monitor", default="", metavar="[HOST:]PORT", help=text)
+
+
+def add_client_flags(parser: argparse.ArgumentParser, listens: bool = False) -> None:
+    parser.add_argument("--join", required=True, metavar="HOST:PORT", help="the coordinator's address")
+    add_secret_flags(parser, listens)
+    add_job_flag(parser)
+
+
+def add_objective_flag(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument(
+        "--objective", default="", metavar="MODULE:NAME", help="the class of a custom objective"
+    )
+
+
+def add_split_flags(parser: "argparse._ActionsContainer") -> None:
+    splits = ("shuffle", "contiguous")
+    parser.add_argument(
+        "--split", choices=splits, default="shuffle", help="how one file's rows are dealt out"
+    )
+    parser.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="for the split, generated data and faults"
+    )
+
+
+def add_link_fault_flags(parser: "argparse._ActionsContainer") -> None:
+    add = parser.add_argument
+    add("--delay-ms", type=bounded(float, 0, 60_000), default=0.0, metavar="MS", help="delay each message")
+    add(
+        "--lose",
+        type=bounded(float, 0, 0.95),
+        default=0.0,
+        metavar="SHARE",
+        help="lose this share of messages",
+    )

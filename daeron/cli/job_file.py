@@ -1,0 +1,72 @@
+"""A TOML file of flags. Keys at the top apply to every command that has them, and a table to one command."""
+
+import difflib
+import os
+import tomllib
+from typing import Any
+
+from daeron.cli.parser import command_parser, flags_of
+from daeron_node.errors import InputError
+
+_READERS = ("run", "coordinator", "node", "status", "stop", "doctor")
+_PATHS = ("out", "data", "secret-file", "files")
+_LARGEST = 2**20
+
+
+def read_job_file(path: str, command: str) -> tuple[dict[str, tuple[str, Any]], list[str]]:
+    """The command's flags, each with where it stands, and the data files."""
+    document = _load(path)
+    known = {name: {*flags_of(command_parser(name)[1])} - {"job"} for name in _READERS}
+    known["run"].add("files")
+    sections = {name: document.pop(name) for name in _READERS if isinstance(document.get(name), dict)}
+    found = _checked(path, document, set().union(*known.values()))
+    for name, section in sections.items():
+        checked = _checked(path, section, known[name], f"[{name}] ")
+        found |= checked if name == command else {}
+    found = {flag: entry for flag, entry in found.items() if flag in known[command]}
+    files = found.pop("files", ("", []))[1]
+    return found, files if isinstance(files, list) else [files]
+
+
+def _load(path: str) -> dict[str, Any]:
+    try:
+        with open(path, "rb") as file:
+            content = file.read(_LARGEST + 1)
+    except OSError as error:
+        raise InputError(f"can't read the job file {path}: {error.strerror}") from None
+    if len(content) > _LARGEST:
+        raise InputError(f"{path} is past the limit of 1 MiB for a job file")
+    try:
+        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", "replace")
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+
+
+def _checked(
+    path: str, section: dict[str, Any], known: set[str], where: str = ""
+) -> dict[str, tuple[str, Any]]:
+    found = {}
+    for key, value in section.items():
+        flag = key.replace("_", "-")
+        if flag == "intercept" and isinstance(value, bool):
+            flag, value = "no-intercept", not value
+        if flag not in known or isinstance(value, dict):
+            close = difflib.get_close_matches(
+                flag.lower(), [*_READERS] if isinstance(value, dict) else known, 1
+            )
+            hint = f"did you mean {close[0]!r}?" if close else "the keys are the flags in --help"
+            raise InputError(f"{path}: unknown key {where}{key!r}; {hint}")
+        if flag in _PATHS or (flag == "objective" and ".py:" in str(value)):
+            value = (
+                [_beside(path, item) for item in value] if isinstance(value, list) else _beside(path, value)
+            )
+        found[flag] = f"{path}: {where}{key}", value
+    return found
+
+
+def _beside(job_file: str, path: object) -> str:
+    return os.path.join(os.path.dirname(job_file), os.path.expanduser(str(path)))

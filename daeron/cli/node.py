@@ -1,0 +1,86 @@
+"""daeron node"""
+
+import argparse
+import os
+
+from daeron.cli.console import say
+from daeron.cli.flags import (
+    add_client_flags,
+    add_link_fault_flags,
+    add_monitor_flag,
+    add_objective_flag,
+    add_split_flags,
+    bounded,
+)
+from daeron.read_flags import add_site_flags, site_options
+from daeron_node.data.load import load_shard
+from daeron_node.data.shard import Shard, take_part
+from daeron_node.data.synthetic import paper_shard
+from daeron_node.errors import InputError
+from daeron_node.protocol.settings import Settings
+from daeron_node.runtime.faults import Faults
+from daeron_node.runtime.node import run_node
+from daeron_node.runtime.objectives import read_options
+from daeron_node.runtime.options import NodeOptions
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_client_flags(parser, listens=True)
+    add = parser.add_argument
+    add("--name", required=True, help="this node's name, which it keeps across restarts")
+    add("--data", metavar="FILE", help="this node's rows")
+    add("--out", required=True, metavar="DIR", help="for the log and the checkpoint")
+    add(
+        "--synthetic",
+        type=bounded(int, 0),
+        metavar="K",
+        help="in place of --data: agent K of the paper's problem",
+    )
+    add("--shard", metavar="K/N", help="keep only part K, counted from 0, of N parts of the file")
+    add_split_flags(parser)
+    add_objective_flag(parser)
+    network = parser.add_argument_group("the network")
+    add = network.add_argument
+    add(
+        "--bind",
+        default="",
+        metavar="HOST:PORT",
+        help="where to listen for peers; the port may be a range, A-B",
+    )
+    add("--advertise", default="", metavar="HOST[:PORT]", help="where peers reach this node, if not there")
+    add("--edge", action="store_true", help="talk to one hub, and take no row in the table")
+    add_monitor_flag(network)
+    faults = parser.add_argument_group("faults on demand")
+    add_link_fault_flags(faults)
+    faults.add_argument(
+        "--slowdown", type=bounded(float, 1, 1000), default=1.0, metavar="X", help="work X times slower"
+    )
+    add_site_flags(parser.add_argument_group("how the file was saved"))
+
+
+def _parse_shard(text: str) -> tuple[int, int]:
+    part, _, parts = text.partition("/")
+    if not (part.isdecimal() and parts.isdecimal() and int(part) < int(parts)):
+        raise InputError(f"--shard {text!r} is not K/N, with K from 0 to N - 1")
+    return int(part), int(parts)
+
+
+def main(args: argparse.Namespace) -> int:
+    if (args.data is None) == (args.synthetic is None):
+        raise InputError("give --data FILE, or else --synthetic K")
+    if args.data is not None and not os.path.exists(args.data):
+        raise InputError(f"{args.data}: there is no such file")
+    part = _parse_shard(args.shard) if args.shard else None
+
+    def load(settings: Settings) -> Shard:
+        if args.data is None:
+            return paper_shard(args.synthetic, args.seed)
+        shard = load_shard(args.data, read_options(settings, site_options(args)), say)
+        return take_part(shard, *part, args.split, args.seed) if part else shard
+
+    options = NodeOptions(
+        args.join, args.name, args.out, args.bind, args.advertise, args.secret_file, args.insecure, args.edge,
+        args.objective, Faults(args.delay_ms / 1000, args.lose, args.slowdown, args.seed), args.monitor,
+    )  # fmt: skip
+    run_node(options, load, say)
+    return 0

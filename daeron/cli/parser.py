@@ -1,0 +1,117 @@
+"""Finds the command, and reads its flags from the job file, the environment and the command line."""
+
+import argparse
+import importlib
+import os
+from types import ModuleType
+from typing import Any, NoReturn
+
+from daeron_node.errors import InputError
+
+COMMANDS = {
+    "run": "fit a model with a coordinator and nodes on this machine",
+    "coordinator": "hold a job's settings and membership",
+    "node": "join a job with one file of data",
+    "status": "show a job's nodes and model",
+    "stop": "end a job",
+    "predict": "apply a model to a file",
+    "report": "write a page that shows a run",
+    "secret": "make the secret that a job's machines share",
+    "doctor": "find out why this machine can't join a job",
+    "simulate": "run a seeded schedule of faults on a virtual network",
+    "experiment": "reproduce the paper's experiments",
+}
+_YES, _NO = ("1", "true", "yes", "on"), ("0", "false", "no", "off")
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def command_parser(name: str) -> tuple[ModuleType, Parser]:
+    """Only the chosen command is imported, which keeps start-up short."""
+    command = importlib.import_module(f"daeron.cli.{name}")
+    epilog = "Every flag can also be set in the environment: --secret-file as DAERON_SECRET_FILE, and so on."
+    description = COMMANDS[name].capitalize() + "."
+    parser = Parser(f"daeron {name}", description=description, epilog=epilog, allow_abbrev=False)
+    command.configure(parser)
+    return command, parser
+
+
+def flags_of(parser: argparse.ArgumentParser) -> dict[str, argparse.Action]:
+    """A parser's flags by their long names, without the dashes in front."""
+    return {
+        option[2:]: action
+        for action in parser._actions
+        for option in action.option_strings
+        if option.startswith("--") and option != "--help"
+    }
+
+
+def parse(argv: list[str]) -> tuple[ModuleType, argparse.Namespace]:
+    if not argv or argv[0] not in COMMANDS:
+        _explain(argv)
+    command, parser = command_parser(argv[0])
+    flags, given = flags_of(parser), argv[1:]
+    on_command_line = {word[2:].partition("=")[0] for word in given if word.startswith("--")}
+    extra: dict[str, tuple[str, Any]] = {}
+    files: list[str] = []
+    if "job" in flags and (path := _job_file_path(given)):
+        from daeron.cli.job_file import read_job_file
+
+        extra, files = read_job_file(path, argv[0])
+    for flag in flags:
+        variable = "DAERON_" + flag.upper().replace("-", "_")
+        if os.environ.get(variable):
+            extra[flag] = variable, os.environ[variable]
+    words = [
+        word
+        for flag, (source, value) in extra.items()
+        if flag not in on_command_line
+        for word in _as_words(flag, flags[flag], value, source)
+    ]
+    args = parser.parse_intermixed_args(words + given)
+    if files and not args.files:
+        args.files = files
+    return command, args
+
+
+def _job_file_path(given: list[str]) -> str:
+    finder = Parser("daeron", add_help=False, allow_abbrev=False)
+    finder.add_argument("--job", default=os.environ.get("DAERON_JOB", ""))
+    return str(finder.parse_known_args(given)[0].job)
+
+
+def _as_words(flag: str, action: argparse.Action, value: Any, source: str) -> list[str]:
+    """Checked here, so that an error names where the value came from."""
+    if action.nargs == 0:
+        if str(value).lower() not in _YES + _NO:
+            raise InputError(f"{source} must be true or false, not {value!r}")
+        return [f"--{flag}"] if str(value).lower() in _YES else []
+    values = [str(item) for item in value] if isinstance(value, list) else [str(value)]
+    if isinstance(value, list) and not isinstance(action, argparse._AppendAction):
+        values = [",".join('"' + item.replace('"', '""') + '"' for item in values)]
+    for text in values:
+        try:
+            converted = action.type(text) if callable(action.type) else text
+        except (ValueError, argparse.ArgumentTypeError):
+            raise InputError(f"{source} can't be {value!r}; see --{flag} in --help") from None
+        if action.choices is not None and converted not in action.choices:
+            raise InputError(f"{source} must be one of {', '.join(map(str, action.choices))}, not {value!r}")
+    return [f"--{flag}={text}" for text in values]
+
+
+def _explain(argv: list[str]) -> NoReturn:
+    from importlib.metadata import version
+
+    parser = Parser("daeron", description="Fit one model to data spread over machines that come and go.")
+    parser.add_argument("--version", action="version", version=f"daeron {version('daeron')}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    if not argv:
+        parser.print_help()
+        parser.exit(InputError.exit_status)
+    parser.parse_args(argv[:1])
+    parser.error("the command comes first")

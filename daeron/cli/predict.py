@@ -1,0 +1,23 @@
+"""daeron predict"""
+
+import argparse
+import io
+import sys
+
+from daeron.cli.console import say
+from daeron.predict import predict_file
+from daeron.read_flags import add_site_flags, site_options
+from daeron_node.records.model import read_model
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="DIR_OR_MODEL", help="a run's folder, or its model.json")
+    parser.add_argument("file", metavar="FILE", help="the rows to predict for")
+    add_site_flags(parser.add_argument_group("how the file was saved"))
+
+
+def main(args: argparse.Namespace) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    predict_file(read_model(args.model), args.file, site_options(args), sys.stdout, say)
+    return 0

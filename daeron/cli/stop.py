@@ -1,0 +1,18 @@
+"""daeron stop"""
+
+import argparse
+
+from daeron.cli.console import say
+from daeron.cli.flags import add_client_flags
+from daeron.client import Client
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_client_flags(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    with Client(args.join, args.secret_file) as client:
+        client.stop()
+    say("the job has stopped; the same commands resume it")
+    return 0

@@ -1,0 +1,87 @@
+"""Asking a coordinator how the job is doing, and telling it to stop."""
+
+import time
+from typing import Any, Self, TypeVar
+
+from daeron_node.errors import DaeronError
+from daeron_node.protocol.codec import BadMessage
+from daeron_node.protocol.messages import NOBODY, Body, Letter, Overview, Query, Stop
+from daeron_node.protocol.shapes import check_snapshot
+from daeron_node.records.model import model_to_json
+from daeron_node.records.result import SUCCESSES, to_model
+from daeron_node.runtime.addresses import Address, parse_address, seen_from
+from daeron_node.runtime.line import Line
+from daeron_node.runtime.security import Security, read_secret
+from daeron_node.runtime.sockets import make_context
+
+T = TypeVar("T")
+PATIENCE = 5.0
+
+
+class NoAnswer(DaeronError):
+    pass
+
+
+class Client:
+    def __init__(self, join: str, secret_file: str = "") -> None:
+        self.address = parse_address(join, "--join", needs_port=True)
+        secret = read_secret(secret_file) if secret_file else None
+        self.context = make_context()
+        self.security = Security(self.context, secret)
+        self.line = Line(self.context, self.security, self.address)
+        self.job = ""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.line.close(0)
+        self.context.destroy(0)
+
+    def ask(self, body: Body, answer: type[T], patience: float = PATIENCE, repeat: float = 0.5) -> T:
+        """Raises NoAnswer after `patience` seconds, and InputError for a wrong secret or version."""
+        line, deadline = self.line, time.monotonic() + patience
+        line.receive()  # late answers to earlier questions
+        while time.monotonic() < deadline:
+            line.send(Letter("", NOBODY, body))
+            line.socket.poll(int(1000 * repeat))
+            for letter in line.receive():
+                if isinstance(letter.body, answer):
+                    self.job = letter.job
+                    return letter.body
+            line.raise_if_rejected()
+        raise NoAnswer(f"no coordinator answers at {self.address}: {line.why_silent()}")
+
+    def overview(self, wait: float = 0.0, patience: float = PATIENCE) -> Overview:
+        """The job's state, as soon as the fit has ended or after `wait` seconds."""
+        overview = self.ask(Query(wait), Overview, patience + wait, repeat=wait + 0.5)
+        try:
+            check_snapshot(overview.snapshot)
+        except BadMessage as error:
+            raise DaeronError(f"the coordinator at {self.address} gave a bad answer: {error}") from None
+        return overview
+
+    def stop(self) -> None:
+        self.ask(Stop(), Stop, patience=PATIENCE + 2)
+
+
+def status_json(overview: Overview, join: Address) -> dict[str, Any]:
+    """What `daeron status --json` prints."""
+    snapshot = overview.snapshot
+    nodes = []
+    for view in overview.nodes:
+        fields = view._asdict()
+        name, incarnation, _, address = fields.pop("identity")
+        nodes.append(
+            {"name": name, **fields, "address": str(seen_from(join, address)), "incarnation": incarnation}
+        )
+    return {
+        "nodes": nodes,
+        "table_rows": len(snapshot.peers) if snapshot else 0,
+        "model": model_to_json(to_model(overview.settings, snapshot)) if snapshot else None,
+        "converged": bool(snapshot and overview.settled and snapshot.standing.verdict in SUCCESSES),
+        "trend": list(overview.trend),
+    }

@@ -1,0 +1,1 @@
+"""A coordinator and nodes on this machine, as real processes."""

@@ -1,0 +1,66 @@
+"""Which members are alive. Beats travel with the gossip, so any path to a member vouches for it."""
+
+import numpy as np
+
+from daeron_node.arrays import Integers
+from daeron_node.protocol.state import Stage
+
+_BEATS_PER_TIMEOUT = 6
+_HINT_GRACE = 0.15  # seconds in which a member that the coordinator lost may still answer
+_CELLS_PER_SECOND = 1e7  # a slow machine's pass over its rows, with curvature
+
+
+def beat_interval(timeout: float) -> float:
+    return min(timeout / _BEATS_PER_TIMEOUT, 0.4)
+
+
+class Liveness:
+    def __init__(self, stage: Stage, own: int, timeout: float, now: float) -> None:
+        members, size = stage.members, len(stage.anchor)
+        self.own = own
+        self.beats: Integers = np.zeros(len(members), dtype=np.int64)
+        self.counted = self.beats.copy()
+        self.heard_at = np.full(len(members), now)
+        # More members take longer to be heard, above all when they share a machine.
+        self.allowed = np.array(
+            [member.patience + member.rows * size / _CELLS_PER_SECOND for member in members]
+        )
+        self.allowed += timeout + min(0.02 * len(members), 5.0)
+        self.doomed: dict[int, float] = {}
+        self.left: set[int] = set()
+        self.heard: Integers = np.arange(len(members))
+        self.suspects: list[int] = []
+        self.dead: list[int] = []
+
+    def carry(self, old: "Liveness", old_slots: list[int], new_slots: list[int]) -> None:
+        for name in ("beats", "counted", "heard_at"):
+            getattr(self, name)[new_slots] = getattr(old, name)[old_slots]
+        if old.doomed or old.left:
+            moved = dict(zip(old_slots, new_slots, strict=True))
+            self.doomed = {moved[slot]: deadline for slot, deadline in old.doomed.items() if slot in moved}
+            self.left = {moved[slot] for slot in old.left if slot in moved}
+
+    def hear(self, slot: int, now: float) -> None:
+        self.heard_at[slot] = now
+        if self.doomed:
+            self.doomed.pop(slot, None)
+
+    def doom(self, slot: int, now: float) -> float:
+        return self.doomed.setdefault(slot, now + _HINT_GRACE)
+
+    def forgive(self, seconds: float, now: float) -> None:
+        """This node was itself paused, so the others' silence in that time says nothing."""
+        np.minimum(self.heard_at + seconds, now, out=self.heard_at)
+        self.doomed.clear()
+
+    def review(self, now: float) -> None:
+        self.beats[self.own] += 1
+        self.heard_at[self.beats > self.counted] = now
+        self.counted[:] = self.beats
+        silence = (now - self.heard_at) / self.allowed
+        for slot, deadline in self.doomed.items():
+            silence[slot] = max(silence[slot], 1.0 if now >= deadline else 0.5)
+        silence[list(self.left)] = 1.0
+        self.heard = np.flatnonzero(silence < 0.4)
+        self.suspects = np.flatnonzero((silence >= 0.4) & (silence < 1)).tolist()
+        self.dead = np.flatnonzero(silence >= 1).tolist()

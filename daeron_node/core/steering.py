@@ -1,0 +1,221 @@
+"""The leader's judgement: where to start, how large a step to take, and when the work is over.
+
+A group begins with a survey of the rows and a choice among a few first points. After that the nodes
+step through windows of rounds, and after each the leader asks for the loss at the window's mean model.
+"""
+
+import os
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from daeron_node.arrays import Floats
+from daeron_node.problem.certificate import Certificate
+from daeron_node.problem.geometry import Geometry
+from daeron_node.problem.scales import Scales
+from daeron_node.problem.step_control import StepControl, Window
+from daeron_node.protocol.settings import Settings
+from daeron_node.protocol.state import Ask, Metric, Plan, Stage, Standing, Tally
+
+K = float(os.environ.get("K", 1))
+
+
+class Restart(NamedTuple):
+    """Orders for a new stage with the same members."""
+
+    anchor: Floats | None  # None: the leader's present model, so that nothing moves
+    metric: Metric
+
+
+class Steering:
+    scales: Scales
+    geometry: Geometry
+
+    def __init__(self, settings: Settings, stage: Stage, best: Floats) -> None:
+        self.settings, self.automatic = settings, settings.method == "auto"
+        self.rows, self.first_round = stage.rows, stage.round
+        self.control = StepControl(settings, stage)
+        self.certificate = Certificate(best)
+        self.exact_loss: float | None = None
+        self.trail: deque[tuple[int, Floats]] = deque()
+        self.age = self.window_start = self.window_length = self.renewed_at = 0
+        self.renewed_size = 0.0
+        self.sampled_curvature = self.control.large
+        self.wants_curvature = False
+        self.last_ask = Ask(1, np.array([stage.anchor, best]), (0.0,), fit=True, sampled=True)
+        step = 0.0 if self.automatic else 1.0
+        self.plan = Plan(0, Standing(best), step, self.control.lead, ask=self.last_ask)
+
+    def _ask(self, probes: list[Floats], softness: tuple[float, ...] = (), sampled: bool = False) -> None:
+        self.last_ask = Ask(self.last_ask.number + 1, np.array(probes), softness, False, sampled)
+        self.plan = self.plan._replace(ask=self.last_ask)
+
+    def window_is_over(self, round_number: int) -> bool:
+        if self.plan.ask is not None or not self.plan.step:
+            return False
+        return round_number - self.window_start >= self.control.window(round_number - self.first_round)
+
+    def close_window(self, round_number: int, mean: Floats, latest: Floats) -> None:
+        """Asks for the loss at the window's mean model and at the latest one."""
+        scales, best = self.scales, self.plan.standing.best
+        self.window_length, self.age = round_number - self.window_start, round_number - self.first_round
+        if self.settings.l1:
+            mean = np.append(mean[0], np.where(latest[1:] == 0, 0.0, mean[1:]))
+        probes = [scales.snap(mean)]
+        if not self.control.large and not np.array_equal(mean, latest):
+            probes.append(latest)
+        if self.automatic and self.settings.loss == "hinge" and self._separates():
+            probes.append(2 * best)  # the same classes, with every row beyond the margin
+        self._ask(probes, self._softness() if self._needs_renewal() else ())
+
+    def _size(self) -> float:
+        return self.scales.size(self.plan.standing.loss or 0.0, self.plan.standing.best)
+
+    def _needs_renewal(self) -> bool:
+        if self.wants_curvature:
+            return True
+        if not (self.scales.curves or self.scales.custom):
+            return False
+        shrunk = self._size() < 0.5 * self.renewed_size
+        if self.control.large:
+            return shrunk or self.age > max(4 * self.renewed_at, 200)
+        return shrunk or self.age > 1.5 * self.renewed_at + (0 if self.scales.loss.classifies else 100)
+
+    def _softness(self) -> tuple[float, ...]:
+        """For the ruler, and then for the steps' metric if that differs."""
+        scales, size = self.scales, self._size()
+        for_ruler = 1.0 if scales.loss.classifies else 0.0
+        if scales.custom or scales.loss.smooth:
+            return (for_ruler,)
+        # Near the optimum about as many rows sit on kinks as there are features. Rounding each kink over
+        # a width w then costs w * features / rows of loss, so w shrinks with the gap.
+        gap = max(min(self.certificate.gap or size, size), self.settings.tol * size, 1e-6 * size)
+        width = scales.loss.width(size)
+        sharp = (
+            K
+            * gap
+            / size
+            * width
+            * self.rows
+            / (scales.features + 1)
+            * (size if scales.loss.classifies else 1)
+        )
+        return for_ruler, min(width, sharp) if scales.dense else width
+
+    def observe(self, tally: Tally, round_number: int) -> Restart | None:
+        """Takes the pooled answers to the last ask, and makes the next plan."""
+        ask, self.window_start = self.last_ask, round_number
+        self.plan = self.plan._replace(ask=None)
+        if ask.fit:
+            self.scales = Scales(self.settings, tally)
+            points = self.scales.first_points(tally, ask.probes)
+            self._ask(points if self.automatic else points[:2], sampled=True)
+            return None
+        losses = tally.losses + self.settings.l1 * np.abs(ask.probes[:, 1:]).sum(axis=1)
+        if ask.sampled:
+            return self._begin(tally, losses)
+        return self._adjust(tally, losses)
+
+    def _begin(self, tally: Tally, losses: Floats) -> Restart | None:
+        self.scales.baseline = float(losses[0])
+        chosen = int(losses.argmin()) if self.automatic else 1
+        best, loss = self.last_ask.probes[chosen], float(losses[chosen])
+        self.exact_loss = None if self.control.large or not self.automatic else loss
+        self.plan = self.plan._replace(standing=Standing(best, loss), latest=loss)
+        self.renewed_size = self._size()
+        self.trail.append((0, best))
+        if not self.automatic:
+            return None
+        self._order_steps(tally)
+        return self._restart(best, self.scales.typical_metric(self.renewed_size))
+
+    def _restart(self, anchor: Floats | None, metric: Metric) -> Restart:
+        self.metric, self.geometry = metric, self.scales.geometry(metric)
+        return Restart(anchor, metric)
+
+    def _order_steps(self, tally: Tally) -> None:
+        loss = self.plan.standing.loss or 0.0
+        ceiling = loss + 1e3 * (self._size() + max(self.scales.baseline - loss, 0.0))
+        self.plan = self.plan._replace(
+            step=self.control.step,
+            batch=self.control.batch,
+            ceiling=None if self.settings.step else ceiling,
+            drift=tally.window_slope,
+            drift_of=self.last_ask.number,
+        )
+
+    def _adjust(self, tally: Tally, losses: Floats) -> Restart | None:
+        probes, before, size_before = self.last_ask.probes, self.plan.standing, self._size()
+        astray = self.automatic and not self.settings.step and losses[0] > (before.loss or 0.0) + size_before
+        chosen = int(losses.argmin())
+        first_exact = self.exact_loss is None and not astray
+        if first_exact or self.settings.average or losses[chosen] < (before.loss or 0.0):
+            self.exact_loss = float(losses[chosen])
+            self.plan = self.plan._replace(standing=Standing(probes[chosen], self.exact_loss))
+        self.plan = self.plan._replace(latest=float(losses[0]))
+        renewed = bool(tally.moments) and not astray
+        if renewed:
+            self.scales.update(tally.moments[0])
+            self.renewed_at, self.renewed_size = self.age, self._size()
+            self.sampled_curvature = self.wants_curvature = False
+        self._judge(tally)
+        if self.plan.standing.verdict or not self.automatic:
+            return None
+        if astray:
+            self.control.retreat()
+            self.wants_curvature = self.sampled_curvature
+            self._order_steps(tally)
+            self.plan = self.plan._replace(drift_of=0)
+            return self._restart(self.plan.standing.best, self.metric)
+        self.control.adjust(self._window(tally), self._size())
+        self._order_steps(tally)
+        if not renewed:
+            return None
+        if self.scales.curves:
+            return self._restart(None, self.scales.measured_metric(tally.moments[-1]))
+        return self._restart(None, self.scales.typical_metric(self._size()))
+
+    def _window(self, tally: Tally) -> Window:
+        mean, reach = self.last_ask.probes[0], self.plan.step * self.window_length
+        move = self.geometry.point(mean, reach * tally.window_slope, reach) - mean
+        noise = float(tally.losses[0]) - tally.window_value
+        return Window(self.geometry.length(move) ** 2 / reach, noise, self.window_length)
+
+    def _separates(self) -> bool:
+        """A loss this small leaves no row on the wrong side, so without a penalty there is no optimum."""
+        settings, loss = self.settings, self.exact_loss
+        if not self.scales.loss.classifies or settings.l1 or settings.l2 or settings.constraint:
+            return False
+        return loss is not None and loss * self.rows < 0.3
+
+    def _judge(self, tally: Tally) -> None:
+        scales, settings, probes = self.scales, self.settings, self.last_ask.probes
+        for probe, value, slope in zip(probes, tally.losses.tolist(), tally.slopes, strict=True):
+            self.certificate.add(probe, value, slope)
+        if tally.exact:
+            self.certificate.add(probes[0], tally.window_value, tally.window_slope)
+        best, loss = self.plan.standing.best, self.exact_loss
+        if loss is None:
+            return
+        size, floor = self._size(), scales.floor(best)
+        ruler = scales.ruler(size)
+        self.trail.append((self.age, best))
+        while self.trail[1][0] <= self.age // 2:
+            self.trail.popleft()
+        # While the best model is still travelling, the optimum may be as far again.
+        radius = max(scales.radius(size), ruler.length(best - self.trail[0][1]))
+        gap = self.certificate.estimate(best, loss, ruler, radius, max(settings.tol, 1e-9) * size)
+        if not scales.custom:
+            gap = min(gap, loss)
+        verdict = ""
+        if settings.tol and self._separates() and (scales.loss.smooth or loss <= floor):
+            verdict = "separable"
+        elif settings.tol and gap <= max(settings.tol * (size - gap), floor):
+            # A sample can miss a direction that only a few rows have, and the ruler would be blind to it.
+            self.wants_curvature = self.sampled_curvature
+            verdict = "" if self.sampled_curvature else "converged"
+        elif settings.max_rounds and self.age >= settings.max_rounds:
+            verdict = "gave up"
+        standing = Standing(best, loss, 0.0 if gap <= floor else gap / size, verdict)
+        self.plan = self.plan._replace(standing=standing, step=0.0 if verdict else self.plan.step)

@@ -1,0 +1,63 @@
+"""Settings that make no sense are refused before any work begins."""
+
+from daeron_node.errors import InputError
+from daeron_node.limits import MAX_NODES
+from daeron_node.problem.constraints import parse_constraint
+from daeron_node.protocol.settings import LOSSES, MEMORIES, METHODS, STEP_RULES, TOPOLOGIES, Settings, flag
+
+CHOICES = {
+    "loss": LOSSES,
+    "method": METHODS,
+    "memory": MEMORIES,
+    "step_rule": STEP_RULES,
+    "topology": TOPOLOGIES,
+}
+_RANGES = {
+    "huber_delta": (1e-50, 1e50),
+    "l1": (0, 1e50),
+    "l2": (0, 1e50),
+    "step": (0, 1e50),
+    "buffer": (1, 100_000),
+    "tau": (0, 1e9),
+    "horizon": (0, 10**15),
+    "lipschitz": (0, 1e50),
+    "radius": (1e-50, 1e50),
+    "agents": (0, 1e9),
+    "tol": (0, 1),
+    "max_rounds": (0, 10**15),
+    "min_nodes": (1, MAX_NODES),
+    "timeout": (0.2, 3600),
+}
+_RULE_NEEDS = {
+    "constant": ("step",),
+    "theorem": ("agents", "lipschitz", "horizon"),
+    "active": ("step", "tau"),
+    "clock": ("step", "tau", "agents"),
+    "count": ("step", "tau", "agents"),
+}
+
+
+def check_settings(settings: Settings) -> None:
+    values = settings._asdict()
+    for field, choices in CHOICES.items():
+        if values[field] not in choices:
+            raise InputError(f"{flag(field)} must be one of {', '.join(choices)}, not {values[field]!r}")
+    for field, (low, high) in _RANGES.items():
+        if not low <= values[field] <= high:
+            raise InputError(f"{flag(field)} must be between {low:g} and {high:g}, not {values[field]}")
+    if not 0 < settings.quantile < 1:
+        raise InputError(f"--quantile must be between 0 and 1, not {settings.quantile}")
+    for field, loss in (("quantile", "quantile"), ("huber_delta", "huber")):
+        if values[field] != Settings._field_defaults[field] and settings.loss != loss:
+            raise InputError(f"{flag(field)} needs --loss {loss}")
+    if parse_constraint(settings.constraint).radius is not None and settings.l1:
+        raise InputError("--l1 can't be combined with a ball; use a box, or --l2")
+    if settings.method != "plain" and (settings.step_rule != "constant" or settings.memory != "table"):
+        raise InputError("--step-rule and --memory need --method plain")
+    missing = [flag(field) for field in _RULE_NEEDS[settings.step_rule] if not values[field]]
+    if settings.method != "auto" and missing:
+        chosen = f"--method {settings.method}"
+        chosen += "" if settings.step_rule == "constant" else f" --step-rule {settings.step_rule}"
+        raise InputError(f"{chosen} needs {' and '.join(missing)}, above 0")
+    if settings.method == "auto" and settings.average:
+        raise InputError("--average needs --method plain or dgd; the default method averages by itself")

@@ -1,0 +1,52 @@
+"""The automatic step. It has no unit, since the metric holds the loss's curvature."""
+
+import math
+from typing import NamedTuple
+
+from daeron_node.problem.losses import make_loss
+from daeron_node.problem.objective import LARGE_CELLS
+from daeron_node.protocol.settings import Settings
+from daeron_node.protocol.state import Stage
+
+_LONGEST_WINDOW = 1000
+
+
+class Window(NamedTuple):
+    progress: float  # the loss that the window's mean subgradient stood to gain
+    noise: float  # how far the mean plane lies under the loss: what the models' scatter cost
+    rounds: int
+
+
+class StepControl:
+    def __init__(self, settings: Settings, stage: Stage) -> None:
+        self.settings, self.smooth = settings, make_loss(settings).smooth
+        features = len(stage.anchor) - 1
+        self.most_rows = max(member.rows for member in stage.members)
+        self.large = settings.loss != "custom" and self.most_rows * features > LARGE_CELLS
+        automatic = settings.method == "auto"
+        self.batch = max(512, 8 * features) if self.large and automatic else 0
+        # Running ahead saves messages and costs staleness, which pays only where a step is cheap.
+        self.lead = 1 if settings.method.startswith("dgd") else 2 if self.large else 8
+        delay = self.lead * (1 + math.log2(stage.heads) / 3) if stage.heads > 1 else 1
+        self.step = settings.step or min(0.8 / delay, 0.5)
+        self.shortest = max(round(2 * delay), 12)
+        self.windows = 0
+
+    def window(self, age: int) -> int:
+        return min(max(self.shortest, age // 8), _LONGEST_WINDOW)
+
+    def retreat(self) -> None:
+        self.step /= 4
+
+    def adjust(self, window: Window, size: float) -> None:
+        self.windows += 1
+        if self.batch and self.windows > 2:
+            self.batch = 2 * self.batch if 4 * self.batch <= self.most_rows else 0
+        if self.settings.step:
+            return
+        aim = max(self.settings.tol, 1e-12) * size
+        progress, noise, _ = window
+        if progress > 4 * noise or (not self.smooth and noise < aim / 4):
+            self.step = min(2 * self.step, 1.0 if self.smooth else 1e6)
+        elif progress < noise and noise > 0.7 * aim:
+            self.step = max(self.step / 2, 1e-30)

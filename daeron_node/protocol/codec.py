@@ -1,0 +1,201 @@
+"""Records to msgpack and back. The record's type annotations are the only grammar that is accepted."""
+
+import math
+import types
+import typing
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import msgpack
+import numpy as np
+
+from daeron_node.limits import MAX_FEATURES, MAX_MESSAGE_BYTES, MAX_TEXT_LENGTH
+from daeron_node.protocol.messages import KINDS, PROTOCOL_VERSION, Letter
+from daeron_node.protocol.state import Identity, is_valid_name
+
+T = TypeVar("T")
+Reader = Callable[[Any], Any]
+
+_LARGEST_INTEGER = 2**62
+# Far above any honest value, and low enough that the sum of a whole table stays finite.
+_LARGEST_NUMBER = 1e300
+_KIND_NUMBERS = {kind: number for number, kind in enumerate(KINDS)}
+# Each list or string costs tens of times its encoded size once unpacked, so their number is bounded.
+_MAX_CONTAINERS = 8 * MAX_FEATURES
+_SMALL = 2**20
+
+
+class BadMessage(Exception):
+    """The bytes are not what the protocol allows. The peer's fault, never ours."""
+
+
+class OtherVersion(BadMessage):
+    def __init__(self, version: int) -> None:
+        super().__init__(f"protocol version {version}, where this daeron speaks version {PROTOCOL_VERSION}")
+        self.version = version
+
+
+def _flatten(value: object) -> object:
+    if isinstance(value, np.ndarray):
+        little_endian = value.astype("<f8" if value.dtype.kind == "f" else "<i8", copy=False)
+        return (little_endian.tobytes(), *value.shape)
+    if isinstance(value, np.generic):
+        return value.item()
+    raise TypeError(f"can't encode {type(value).__name__}")
+
+
+def pack(record: object) -> bytes:
+    packed: bytes = msgpack.packb(record, default=_flatten, buf_size=4096)
+    return packed
+
+
+def unpack(kind: type[T], data: bytes) -> T:
+    record: T = _reader(kind)(_parse(data))
+    return record
+
+
+def encode(letter: Letter) -> bytes:
+    return pack((PROTOCOL_VERSION, _KIND_NUMBERS[type(letter.body)], *letter))
+
+
+def decode(data: bytes) -> Letter:
+    raw = _parse(data)
+    if type(raw) is not tuple or not raw:
+        raise BadMessage("not a daeron message")
+    if _read_integer(raw[0]) != PROTOCOL_VERSION:
+        raise OtherVersion(raw[0])
+    if len(raw) != 5 or _read_integer(raw[1]) >= len(KINDS):
+        raise BadMessage("unknown kind of message")
+    return Letter(_read_text(raw[2]), _reader(Identity)(raw[3]), _reader(KINDS[raw[1]])(raw[4]))
+
+
+def _parse(data: bytes) -> Any:
+    if len(data) > MAX_MESSAGE_BYTES:
+        raise BadMessage(f"larger than {MAX_MESSAGE_BYTES} bytes")
+    try:
+        return msgpack.unpackb(
+            data,
+            use_list=False,
+            max_str_len=4 * MAX_TEXT_LENGTH,
+            max_array_len=min(len(data), MAX_FEATURES + 1),
+            max_map_len=0,
+            max_ext_len=0,
+            object_hook=_refuse,
+            ext_hook=_refuse,
+            list_hook=_item_budget() if len(data) > _SMALL else None,
+        )
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+        raise BadMessage(f"not msgpack: {error}") from None
+
+
+def _refuse(*_: object) -> None:
+    raise BadMessage("maps and extension types are not part of the protocol")
+
+
+def _item_budget() -> Reader:
+    left = _MAX_CONTAINERS
+
+    def count(items: tuple[object, ...]) -> tuple[object, ...]:
+        nonlocal left
+        left -= 1 + len(items)
+        if left < 0:
+            raise BadMessage("too many items")
+        return items
+
+    return count
+
+
+def _read_integer(value: Any) -> int:
+    if type(value) is not int or not 0 <= value < _LARGEST_INTEGER:
+        raise BadMessage("expected a count")
+    return value
+
+
+def _read_float(value: Any) -> float:
+    if type(value) not in (float, int) or not abs(value) < _LARGEST_NUMBER:
+        raise BadMessage("expected a finite number")
+    return float(value)
+
+
+def _read_text(value: Any) -> str:
+    if type(value) is not str:
+        raise BadMessage("expected text")
+    return value
+
+
+def _read_bool(value: Any) -> bool:
+    if type(value) is not bool:
+        raise BadMessage("expected true or false")
+    return value
+
+
+def _array_reader(dtype: str, axes: int) -> Reader:
+    element = np.dtype(dtype)
+
+    def read(value: Any) -> Any:
+        if type(value) is not tuple or len(value) != axes + 1 or type(value[0]) is not bytes:
+            raise BadMessage("expected an array")
+        shape = value[1:]
+        if any(type(size) is not int or not 0 <= size <= MAX_MESSAGE_BYTES for size in shape):
+            raise BadMessage("an array's shape is not a list of sizes")
+        if math.prod(shape) * 8 != len(value[0]):
+            raise BadMessage("an array's size differs from its shape")
+        array: Any = np.ndarray(shape, element, value[0])
+        if not array.size:
+            return array
+        # One comparison each: NaN fails it, and a negative integer is huge when seen as unsigned.
+        if element.kind == "f" and not np.abs(array).max() < _LARGEST_NUMBER:
+            raise BadMessage("an array is not finite")
+        if element.kind == "i" and array.view("<u8").max() >= _LARGEST_INTEGER:
+            raise BadMessage("a counter is out of range")
+        return array
+
+    return read
+
+
+def _tuple_reader(items: tuple[Any, ...]) -> Reader:
+    repeated = items[-1] is Ellipsis
+    readers = [_reader(item) for item in items if item is not Ellipsis]
+
+    def read(value: Any) -> Any:
+        if type(value) is not tuple or not (repeated or len(value) == len(readers)):
+            raise BadMessage("expected a list")
+        if repeated:
+            return tuple(map(readers[0], value))
+        return tuple(reader(item) for reader, item in zip(readers, value, strict=True))
+
+    return read
+
+
+def _record_reader(kind: Any) -> Reader:
+    readers = [_reader(hint) for hint in typing.get_type_hints(kind, include_extras=True).values()]
+    required = len(readers) - len(kind._field_defaults)
+
+    def read(value: Any) -> Any:
+        if type(value) is not tuple or not required <= len(value) <= len(readers):
+            raise BadMessage(f"expected a {kind.__name__}")
+        record = kind(*[reader(item) for reader, item in zip(readers, value, strict=False)])
+        if kind is Identity and not is_valid_name(record.name):
+            raise BadMessage("a node's name is not allowed")
+        return record
+
+    return read
+
+
+_readers: dict[Any, Reader] = {int: _read_integer, float: _read_float, str: _read_text, bool: _read_bool}
+
+
+def _reader(hint: Any) -> Reader:
+    return _readers.get(hint) or _readers.setdefault(hint, _make_reader(hint))
+
+
+def _make_reader(hint: Any) -> Reader:
+    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if origin is typing.Annotated:
+        return _array_reader(*arguments[1:])
+    if origin in (types.UnionType, typing.Union):
+        present = _reader(arguments[0])
+        return lambda value: None if value is None else present(value)
+    if origin is tuple:
+        return _tuple_reader(arguments)
+    return _record_reader(hint)

@@ -1,0 +1,59 @@
+"""The settings of a job, which the coordinator holds and every node follows."""
+
+from typing import NamedTuple
+
+LOSSES = ("lad", "quantile", "huber", "squared", "logistic", "hinge", "custom")
+CLASSIFIERS = ("logistic", "hinge")
+METHODS = ("auto", "plain", "dgd", "dgd-pairwise")
+MEMORIES = ("table", "buffer")
+STEP_RULES = ("constant", "theorem", "active", "clock", "count")
+TOPOLOGIES = ("random", "complete", "ring", "line", "grid")
+
+
+class Settings(NamedTuple):
+    """Stored in checkpoints by position: add new fields at the end, with a default."""
+
+    target: str = ""
+    loss: str = "lad"
+    quantile: float = 0.5
+    huber_delta: float = 1.0
+    l1: float = 0.0
+    l2: float = 0.0
+    intercept: bool = True
+    constraint: str = ""
+    columns: tuple[str, ...] = ()
+    drop: tuple[str, ...] = ()
+    text: tuple[str, ...] = ()
+    method: str = "auto"
+    memory: str = "table"
+    buffer: int = 256
+    average: bool = False
+    step: float = 0.0  # 0: automatic
+    step_rule: str = "constant"
+    tau: float = 1.0
+    horizon: int = 0
+    lipschitz: float = 0.0
+    radius: float = 1.0
+    agents: float = 0.0
+    topology: str = "random"
+    tol: float = 5e-4
+    max_rounds: int = 100_000
+    min_nodes: int = 1
+    timeout: float = 2.0
+
+
+# These say how hard to work, not what to fit, so a job stays the same job when they change.
+_EFFORT = ("topology", "tol", "max_rounds", "min_nodes", "timeout")
+
+
+def flag(field: str) -> str:
+    return "--" + field.replace("_", "-")
+
+
+def differences(ours: Settings, theirs: Settings) -> list[str]:
+    """The settings that make `theirs` another job, in words."""
+    return [
+        f"{flag(field)} is {mine!r} here and {other!r} there"
+        for field, mine, other in zip(Settings._fields, ours, theirs, strict=True)
+        if mine != other and field not in _EFFORT
+    ]

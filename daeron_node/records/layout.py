@@ -1,0 +1,27 @@
+"""Where things are in an output folder. A node's name has been validated before it gets here."""
+
+from pathlib import Path
+
+
+def model_file(out: Path) -> Path:
+    return out / "model.json"
+
+
+def node_log(out: Path, name: str) -> Path:
+    return out / "logs" / f"{name}.jsonl"
+
+
+def coordinator_log(out: Path) -> Path:
+    return out / "coordinator.jsonl"
+
+
+def node_checkpoint(out: Path, name: str) -> Path:
+    return out / "state" / "nodes" / f"{name}.ckpt"
+
+
+def coordinator_checkpoint(out: Path) -> Path:
+    return out / "state" / "coordinator.ckpt"
+
+
+def lock_of(checkpoint: Path) -> Path:
+    return checkpoint.with_suffix(".lock")

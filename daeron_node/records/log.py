@@ -1,0 +1,47 @@
+"""A log of JSON lines. It is moved to NAME.1 when it is full, so the two never pass twice the limit."""
+
+import json
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+from daeron_node.records.files import Warn, WriteGuard, make_folder
+
+FORMAT = 1
+MAX_LOG_BYTES = 32 * 2**20
+
+
+def older_part(path: Path) -> Path:
+    return path.with_name(path.name + ".1")
+
+
+class EventLog:
+    def __init__(self, path: Path, warn: Warn, limit: int = MAX_LOG_BYTES) -> None:
+        make_folder(path.parent)
+        self.path, self.limit, self.guard = path, limit, WriteGuard(path, warn)
+        self.descriptor: int | None = None
+        self.size = 0
+
+    def write(self, event: str, fields: dict[str, Any], age: float = 0.0) -> None:
+        with self.guard:
+            if self.size >= self.limit:
+                self.close()
+                os.replace(self.path, older_part(self.path))
+            line, record = "", {"event": event, "time": round(time.time() - age, 6), **fields}
+            if self.descriptor is None:
+                self.descriptor = os.open(self.path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o644)
+                self.size = os.fstat(self.descriptor).st_size
+                if self.size and os.pread(self.descriptor, 1, self.size - 1) != b"\n":
+                    line = "\n"  # the last writer was cut off
+                record["format"] = FORMAT
+            data = (line + json.dumps(record) + "\n").encode()
+            written = os.write(self.descriptor, data)
+            self.size += written
+            if written < len(data):
+                self.close()  # opening it again mends the line
+
+    def close(self) -> None:
+        if self.descriptor is not None:
+            os.close(self.descriptor)
+        self.descriptor, self.size = None, 0

@@ -1,0 +1,135 @@
+"""Addresses: reading them, binding to them, and choosing the one that peers are told."""
+
+import errno
+import ipaddress
+import re
+import socket
+from typing import NamedTuple
+
+import zmq
+
+from daeron_node.errors import InputError
+
+# Stands for "the host at which you reach the coordinator". A node that shares the coordinator's machine
+# and joined through localhost can't know which of the machine's addresses each peer has a route to.
+COORDINATOR_HOST = "@coordinator"
+WILDCARDS = ("0.0.0.0", "::", "*")
+
+_ADDRESS = re.compile(r"(?:\[([0-9A-Za-z:.%_-]+)\]|([\w.*@-]*))(?::(\d{1,5})(?:-(\d{1,5}))?)?", re.ASCII)
+
+
+class Address(NamedTuple):
+    host: str
+    port: int = 0
+    last_port: int = 0  # the end of a range
+
+    def __str__(self) -> str:
+        ports = f"{self.port}-{self.last_port}" if self.last_port else self.port
+        return f"[{self.host}]:{ports}" if ":" in self.host else f"{self.host}:{ports}"
+
+
+def parse_address(text: str, flag: str, needs_port: bool = False) -> Address:
+    found = _ADDRESS.fullmatch(text.strip().removeprefix("tcp://"))
+    if found:
+        address = Address(found[1] or found[2], int(found[3] or 0), int(found[4] or 0))
+        ports_fit = address.port <= (address.last_port or address.port) < 65536
+        if ports_fit and not (needs_port and (not address.port or address.last_port or not address.host)):
+            return address
+    raise InputError(
+        f"{flag} {text!r} is not HOST:PORT, with a port up to 65535 and an IPv6 host in brackets"
+    )
+
+
+def resolve(host: str) -> list[str]:
+    """The host's numeric addresses, IPv4 first. Empty if the name is unknown."""
+    try:
+        return [str(ipaddress.ip_address(host))]
+    except ValueError:
+        pass
+    try:
+        found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError):
+        return []
+    return sorted(dict.fromkeys(str(entry[4][0]) for entry in found), key=lambda numeric: ":" in numeric)
+
+
+def is_loopback(host: str) -> bool:
+    found = resolve(host)
+    return bool(found) and all(ipaddress.ip_address(numeric).is_loopback for numeric in found)
+
+
+def is_ipv6(host: str) -> bool:
+    return ":" in next(iter(resolve(host)), "")
+
+
+def own_host_towards(address: Address) -> str:
+    """This machine's address on the route to `address`. Connecting a UDP socket sends nothing."""
+    for numeric in resolve(address.host):
+        with socket.socket(socket.AF_INET6 if ":" in numeric else socket.AF_INET, socket.SOCK_DGRAM) as probe:
+            try:
+                probe.connect((numeric, address.port))
+            except OSError:
+                continue
+            return str(probe.getsockname()[0])
+    return ""
+
+
+def connect(sock: "zmq.Socket[bytes]", address: Address) -> None:
+    """A host name is left to ZeroMQ, which resolves it again at each reconnection."""
+    sock.setsockopt(zmq.IPV6, is_ipv6(address.host))
+    sock.connect(f"tcp://{address}")
+
+
+def bind(sock: "zmq.Socket[bytes]", address: Address) -> int:
+    """Binds to the port, to the first free one of a range, or to any for port 0. Returns the port."""
+    host = "0.0.0.0" if address.host == "*" else next(iter(resolve(address.host)), "")
+    if not host:
+        raise InputError(f"can't bind to {address}: the host name is unknown")
+    sock.setsockopt(zmq.IPV6, ":" in host)
+    for port in range(address.port, (address.last_port or address.port) + 1):
+        try:
+            sock.bind(f"tcp://{Address(host, port)}")
+        except zmq.ZMQError as error:
+            if error.errno in (errno.EADDRNOTAVAIL, errno.ENODEV):
+                raise InputError(f"can't bind to {address}: that is not an address of this machine") from None
+            if error.errno != errno.EADDRINUSE:
+                raise InputError(f"can't bind to {address}: {zmq.strerror(error.errno or 0)}") from None
+        else:
+            return int(sock.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
+    raise InputError(
+        f"can't bind to {address}: the port is in use; stop what holds it, or choose another --bind"
+    )
+
+
+def refuse_open_door(address: Address, has_secret: bool, insecure: bool) -> None:
+    if not (has_secret or insecure or is_loopback(address.host)):
+        raise InputError(
+            f"listening on {address.host} would let anyone on the network read and change the fit. Make a "
+            "secret with `daeron secret FILE` and pass --secret-file, or pass --insecure"
+        )
+
+
+def choose_hosts(join: Address, bind_host: str, advertised_host: str, public: bool) -> tuple[str, str]:
+    """The host to bind to, and the one that peers are told. `public`: the job may span machines."""
+    route = own_host_towards(join)
+    local = not route or is_loopback(route)
+    if not bind_host:
+        everywhere = "::" if ":" in (route or advertised_host) else "0.0.0.0"
+        reachable_by_route = not advertised_host and route and not (local and public)
+        bind_host = route if reachable_by_route or (route and local and not public) else everywhere
+    if not advertised_host and bind_host not in WILDCARDS:
+        advertised_host = bind_host
+    if not advertised_host:
+        advertised_host = COORDINATOR_HOST if local and public else route
+    if not advertised_host or advertised_host in WILDCARDS or (public and is_loopback(advertised_host)):
+        raise InputError(
+            f"nodes on other machines could not reach this one at {advertised_host or bind_host}; "
+            "give --advertise the address that they can reach, or leave out --bind and --advertise"
+        )
+    return bind_host, advertised_host
+
+
+def seen_from(join: Address, advertised: str) -> Address:
+    """Where a process that reaches the coordinator at `join` finds a node."""
+    address = parse_address(advertised, "a node's address", needs_port=True)
+    return address._replace(host=join.host) if address.host == COORDINATOR_HOST else address

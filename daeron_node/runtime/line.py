@@ -1,0 +1,115 @@
+"""The connection to the coordinator, for a node or a client, and what its silence means."""
+
+import struct
+import time
+
+import zmq
+
+from daeron_node.errors import InputError
+from daeron_node.protocol.codec import BadMessage, OtherVersion, decode, encode
+from daeron_node.protocol.messages import Letter
+from daeron_node.runtime.addresses import Address, connect, resolve
+from daeron_node.runtime.security import Security
+from daeron_node.runtime.sockets import NOBLOCK, Context, check_size, make_socket
+
+_REDIAL_AFTER = 3.0
+_REJECTIONS = 3
+_FAILURES = (
+    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+)
+_WATCHED = _FAILURES | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_CONNECTED
+
+
+class Line:
+    def __init__(self, context: Context, security: Security, address: Address) -> None:
+        self.context, self.security, self.address = context, security, address
+        self.rejections = 0  # handshakes in a row that failed
+        self.connected = False  # something has accepted a TCP connection
+        self.other_version: OtherVersion | None = None
+        self.dropped = 0
+        self._dial()
+
+    def _dial(self) -> None:
+        self.socket = make_socket(self.context, zmq.DEALER, 16)
+        self.security.protect_client(self.socket)
+        self.monitor = self.socket.get_monitor_socket(_WATCHED, f"inproc://line-{time.monotonic_ns()}")
+        self.asked_at: float | None = None
+        self.failed = False
+        try:
+            connect(self.socket, self.address)
+        except zmq.ZMQError as error:
+            raise InputError(f"can't connect to {self.address}: {error}") from None
+
+    def send(self, letter: Letter) -> None:
+        now = time.monotonic()
+        self.watch()
+        if self.asked_at is not None and now > self.asked_at + (0.3 if self.failed else _REDIAL_AFTER):
+            # After a failed handshake ZeroMQ may never try again, and a cut link can take minutes to resume.
+            self.close(0)
+            self._dial()
+        data = encode(letter)
+        check_size(data)
+        self.asked_at = self.asked_at or now
+        try:
+            self.socket.send(data, NOBLOCK)
+        except zmq.Again:
+            return
+
+    def receive(self) -> list[Letter]:
+        letters: list[Letter] = []
+        for _ in range(64):
+            try:
+                data = self.socket.recv(NOBLOCK)
+            except zmq.Again:
+                break
+            self.asked_at = None
+            try:
+                letters.append(decode(data))
+                self.other_version = None
+            except OtherVersion as error:
+                self.other_version = error
+            except BadMessage:
+                self.dropped += 1
+        return letters
+
+    def watch(self) -> None:
+        """Reads what became of the handshakes. Left unread, the events would block ZeroMQ's thread."""
+        while self.monitor.poll(0):
+            (event,) = struct.unpack_from("=H", self.monitor.recv_multipart()[0])
+            self.connected = True
+            if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                self.rejections, self.failed = 0, False
+            elif event & _FAILURES and not self.failed:
+                self.rejections, self.failed = self.rejections + 1, True
+
+    def raise_if_rejected(self) -> None:
+        """Raises InputError if waiting any longer would not help."""
+        self.watch()
+        if self.other_version is not None:
+            raise InputError(
+                f"the coordinator at {self.address} speaks {self.other_version}; install the same daeron on both"
+            )
+        if self.rejections >= _REJECTIONS:
+            cause = (
+                "a wrong secret, or a coordinator that has none"
+                if self.security.enabled
+                else "a missing secret"
+            )
+            raise InputError(
+                f"{self.address} accepts the connection and then fails the handshake. The likely cause is "
+                f"{cause}: give both ends the same --secret-file. Or what listens there is no daeron coordinator"
+            )
+
+    def why_silent(self) -> str:
+        if not resolve(self.address.host):
+            return f"the name {self.address.host} is unknown"
+        return (
+            "it accepts the connection and says nothing" if self.connected else "nothing accepts a connection"
+        )
+
+    def close(self, linger: int) -> None:
+        self.socket.disable_monitor()
+        self.monitor.close(0)
+        self.socket.close(linger)

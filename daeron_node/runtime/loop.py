@@ -1,0 +1,141 @@
+"""The loop that gives an agent its letters and the time, and carries out its effects."""
+
+import math
+import time
+from typing import Any
+
+import zmq
+
+from daeron_node.core.base_agent import BaseAgent
+from daeron_node.core.effects import COORDINATOR, Effect, Exit, Send
+from daeron_node.errors import DaeronError, InputError
+from daeron_node.protocol.codec import BadMessage, decode, encode
+from daeron_node.protocol.messages import Letter, Traffic
+from daeron_node.runtime.faults import BadLink, Faults
+from daeron_node.runtime.keeper import Keeper
+from daeron_node.runtime.line import Line
+from daeron_node.runtime.mesh import Mesh
+from daeron_node.runtime.signals import Signals
+from daeron_node.runtime.sockets import NOBLOCK, POLLIN, POLLOUT, poll
+
+_MOST_AT_ONCE = 256  # letters read before the agent gets to work again
+_FAREWELL_MS = 200
+
+
+class Loop:
+    def __init__(
+        self, agent: BaseAgent, mesh: Mesh, line: Line, keeper: Keeper, signals: Signals, faults: Faults
+    ) -> None:
+        self.agent, self.mesh, self.line, self.keeper, self.signals = agent, mesh, line, keeper, signals
+        self.slowdown = faults.slowdown
+        self.bad_link = BadLink(faults, agent.identity.name) if faults.delay or faults.drop else None
+        self.counts = [0] * len(Traffic._fields)
+        agent.read_traffic = lambda: Traffic._make([*self.counts[:-1], self.counts[-1] + line.dropped])
+        self.exit: Exit | None = None
+        self.next_tidy = self.owed = 0.0
+        gate = mesh.security.gate
+        sources = [mesh.inlet, *signals.descriptors, *([gate] if gate else [])]
+        self.sources: list[tuple[Any, int]] = [(source, POLLIN) for source in sources]
+
+    def run(self) -> None:
+        agent = self.agent
+        try:
+            while self.exit is None:
+                self._turn()
+        except DaeronError as error:
+            self._carry_out(agent.fail(error), time.monotonic())
+        self._wind_up()
+
+    def _turn(self) -> None:
+        agent, mesh = self.agent, self.mesh
+        wake = agent.wake
+        if self.bad_link is not None and self.bad_link.held:
+            wake = min(wake, self.bad_link.held[0][0])
+        wait = math.ceil(1000 * min(max(wake - time.monotonic(), 0), 1))
+        sources = [*self.sources, (self.line.socket, POLLIN), *[(sock, POLLOUT) for sock in mesh.blocked]]
+        ready = poll(sources, wait)
+        now = time.monotonic()
+        for source, _ in ready:
+            if source is mesh.inlet:
+                self._read_peers(now)
+            elif source is self.line.socket:
+                for letter in self.line.receive():
+                    self._carry_out(agent.receive_from_coordinator(letter, now), now)
+            elif source in mesh.blocked:
+                mesh.flush(source)
+            elif source is mesh.security.gate:
+                mesh.security.answer_gate()
+            elif isinstance(source, int):
+                self.signals.woke(source)
+        if self.exit is not None:
+            return
+        self._carry_out(agent.leave() if self.signals.requested else agent.tick(now), now)
+        if self.bad_link is not None:
+            for address, data in self.bad_link.release(now):
+                mesh.send(address, data, now)
+        if now >= self.next_tidy:
+            self.next_tidy = now + 0.5
+            mesh.tidy(now)
+            if not agent.grouped:
+                self.line.raise_if_rejected()
+        worked = time.monotonic() - now
+        agent.note_work(worked)
+        if self.slowdown > 1:
+            self._dawdle(worked)
+
+    def _dawdle(self, worked: float) -> None:
+        self.owed += min(worked, 0.1) * (self.slowdown - 1)
+        if self.owed > 2e-4:
+            began = time.monotonic()
+            time.sleep(self.owed)
+            self.owed = max(self.owed - (time.monotonic() - began), -0.001)
+
+    def _read_peers(self, now: float) -> None:
+        receive, counts = self.mesh.inlet.recv, self.counts
+        for _ in range(_MOST_AT_ONCE):
+            try:
+                data = receive(NOBLOCK)
+            except zmq.Again:
+                return
+            counts[1] += len(data)
+            counts[3] += 1
+            try:
+                letter = decode(data)
+            except BadMessage:
+                counts[4] += 1
+                continue
+            self.mesh.heard_from(letter.sender.address, now)
+            if effects := self.agent.receive(letter, now):
+                self._carry_out(effects, now)
+
+    def _carry_out(self, effects: list[Effect], now: float) -> None:
+        agent = self.agent
+        for effect in effects:
+            if isinstance(effect, Send):
+                letter = Letter(agent.job, agent.identity, effect.body)
+                if effect.address == COORDINATOR:
+                    self.line.send(letter)
+                    continue
+                data = encode(letter)
+                self.counts[0] += len(data)
+                self.counts[2] += 1
+                if self.bad_link is None:
+                    self.mesh.send(effect.address, data, now)
+                else:
+                    self.bad_link.hold(effect.address, data, now)
+            elif isinstance(effect, Exit):
+                self.exit = self.exit or effect
+            else:
+                self.keeper.keep(effect)
+
+    def _wind_up(self) -> None:
+        ending, mesh = self.exit or Exit(0), self.mesh
+        fields = {"status": ending.status, "error": ending.message, "steps": self.agent.learner.steps}
+        self.keeper.log.write("exit", fields | self.agent.counted_traffic()._asdict())
+        if mesh.blocked:
+            for source, _ in poll([(sock, POLLOUT) for sock in mesh.blocked], 10):
+                mesh.flush(source)
+        mesh.close(_FAREWELL_MS)
+        self.line.close(_FAREWELL_MS)
+        if ending.status:
+            raise (InputError if ending.status == InputError.exit_status else DaeronError)(ending.message)

@@ -1,0 +1,94 @@
+"""Sockets between nodes: one bound PULL, and a bounded set of PUSH sockets that come and go with use."""
+
+from collections import deque
+
+import zmq
+
+from daeron_node.errors import InputError
+from daeron_node.runtime.addresses import Address, bind, connect, seen_from
+from daeron_node.runtime.security import Security
+from daeron_node.runtime.sockets import NOBLOCK, Context, Socket, check_size, descriptor_limit, make_socket
+
+_QUEUE = 8
+_STALE = 3.0
+
+
+class Outlet:
+    def __init__(self, sock: Socket, now: float) -> None:
+        self.socket = sock
+        self.backlog: deque[bytes] = deque(maxlen=_QUEUE)  # held until the connection is made
+        self.used_at = self.heard_at = now
+
+
+class Mesh:
+    def __init__(self, context: Context, security: Security, listen: Address, join: Address) -> None:
+        self.context, self.security, self.join = context, security, join
+        self.inlet = make_socket(context, zmq.PULL, 4 * _QUEUE)
+        security.protect_server(self.inlet)
+        self.port = bind(self.inlet, listen)
+        self.outlets: dict[str, Outlet] = {}
+        self.blocked: dict[Socket, Outlet] = {}
+        # An outlet costs two descriptors, and the rest are for the connections that come in.
+        self.most_outlets = max(descriptor_limit() // 8, 8)
+
+    def send(self, address: str, data: bytes, now: float) -> None:
+        check_size(data)
+        outlet = self.outlets.get(address) or self._open(address, now)
+        if outlet is None:
+            return
+        outlet.used_at = now
+        if not outlet.backlog:
+            try:
+                outlet.socket.send(data, NOBLOCK)
+                return
+            except zmq.Again:
+                self.blocked[outlet.socket] = outlet
+        outlet.backlog.append(data)
+
+    def flush(self, sock: Socket) -> None:
+        """Sends what waits for a socket that has become writable."""
+        outlet = self.blocked[sock]
+        try:
+            while outlet.backlog:
+                sock.send(outlet.backlog[0], NOBLOCK)
+                outlet.backlog.popleft()
+        except zmq.Again:
+            return
+        del self.blocked[sock]
+
+    def heard_from(self, address: str, now: float) -> None:
+        if (outlet := self.outlets.get(address)) is not None:
+            outlet.heard_at = now
+
+    def tidy(self, now: float) -> None:
+        """Closes what is unused. A silent peer's socket goes too: its connection may be dead unnoticed."""
+        for address, outlet in list(self.outlets.items()):
+            if now > min(outlet.used_at, outlet.heard_at) + _STALE:
+                self._close(address, linger=1000)
+
+    def close(self, linger: int) -> None:
+        for address in list(self.outlets):
+            self._close(address, linger)
+        self.inlet.close()
+
+    def _open(self, address: str, now: float) -> Outlet | None:
+        if len(self.outlets) >= self.most_outlets:
+            self._close(min(self.outlets, key=lambda known: self.outlets[known].used_at), linger=1000)
+        sock = None
+        try:
+            target = seen_from(self.join, address)
+            sock = make_socket(self.context, zmq.PUSH, _QUEUE)
+            # Without this, messages pile up for a dead peer and are all replayed to its successor.
+            sock.setsockopt(zmq.IMMEDIATE, 1)
+            self.security.protect_client(sock)
+            connect(sock, target)
+        except (InputError, zmq.ZMQError):
+            if sock is not None:
+                sock.close()
+            return None
+        return self.outlets.setdefault(address, Outlet(sock, now))
+
+    def _close(self, address: str, linger: int) -> None:
+        outlet = self.outlets.pop(address)
+        self.blocked.pop(outlet.socket, None)
+        outlet.socket.close(0 if outlet.backlog else linger)

@@ -1,0 +1,107 @@
+"""A node's process, from its command line to its loop."""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from daeron_node.core.agent import Agent
+from daeron_node.core.edge import Edge
+from daeron_node.data.shard import Shard
+from daeron_node.errors import InputError
+from daeron_node.problem.checks import check_settings
+from daeron_node.protocol.messages import NOBODY, Hello, Job, Letter
+from daeron_node.protocol.settings import Settings, differences
+from daeron_node.protocol.state import NAME_RULE, Identity, is_valid_name
+from daeron_node.records import layout
+from daeron_node.records.checkpoint import Checkpoint, CheckpointFile
+from daeron_node.records.files import Warn, hold_lock
+from daeron_node.runtime.addresses import (
+    Address,
+    choose_hosts,
+    own_host_towards,
+    parse_address,
+    refuse_open_door,
+)
+from daeron_node.runtime.keeper import Keeper
+from daeron_node.runtime.line import Line
+from daeron_node.runtime.loop import Loop
+from daeron_node.runtime.mesh import Mesh
+from daeron_node.runtime.objectives import make_objective
+from daeron_node.runtime.options import NodeOptions
+from daeron_node.runtime.security import Security, read_secret
+from daeron_node.runtime.signals import Ending, Signals
+from daeron_node.runtime.sockets import POLLIN, make_context, poll
+
+_PATIENCE_WITH_CHECKPOINT = 0.5
+
+
+def run_node(
+    options: NodeOptions, load: Callable[[Settings], Shard], say: Warn, lifeline: int | None = None
+) -> None:
+    """Runs until the node is stopped. Raises DaeronError if it fails."""
+    if not is_valid_name(options.name):
+        raise InputError(f"--name {options.name!r} is not allowed: a name has {NAME_RULE}")
+    join = parse_address(options.join, "--join", needs_port=True)
+    listen, advertise = parse_address(options.bind, "--bind"), parse_address(options.advertise, "--advertise")
+    secret = read_secret(options.secret_file) if options.secret_file else None
+    if listen.host:
+        refuse_open_door(listen, secret is not None, options.insecure)
+    path = layout.node_checkpoint(Path(options.out), options.name)
+    hold_lock(layout.lock_of(path), f"the name {options.name!r} is held by a live node in {options.out}")
+    store = CheckpointFile(path, say)
+    stored = store.load()
+    np.seterr(all="ignore")  # the learner checks its results itself
+    context = make_context()
+    try:
+        signals = Signals(lifeline)
+        security = Security(context, secret)
+        line = Line(context, security, join)
+        job = _learn_job(line, signals, stored, say)
+        if stored is not None and (found := differences(job.settings, stored.settings)):
+            raise InputError(
+                f"{path} belongs to a job with other settings ({found[0]}); choose another --out"
+            )
+        bind_host, host = choose_hosts(join, listen.host, advertise.host, job.public)
+        listen = listen._replace(host=bind_host)
+        refuse_open_door(listen, secret is not None, options.insecure)
+        objective, schema = make_objective(load(job.settings), job.settings, options.objective)
+        mesh = Mesh(context, security, listen, join)
+        stored = stored or Checkpoint("", job.settings, None)
+        token = int.from_bytes(os.urandom(7)) + 1
+        identity = Identity(
+            options.name, stored.incarnation + 1, token, str(Address(host, advertise.port or mesh.port))
+        )
+        kind = Edge if options.edge else Agent
+        agent = kind(identity, job.settings, objective, schema, stored.job, stored.snapshot, os.getpid())
+        keeper = Keeper(agent, Path(options.out), store, job.public, say)
+        signals.orderly = True
+        Loop(agent, mesh, line, keeper, signals, options.faults).run()
+    except Ending:
+        return
+    finally:
+        context.destroy()
+
+
+def _learn_job(line: Line, signals: Signals, stored: Checkpoint | None, say: Warn) -> Job:
+    """Waits for the coordinator. A node with a checkpoint knows the job, and may find its peers alone."""
+    began, told = time.monotonic(), False
+    while not signals.requested:
+        line.send(Letter("", NOBODY, Hello()))
+        for source, _ in poll([(source, POLLIN) for source in (line.socket, *signals.descriptors)], 200):
+            if isinstance(source, int):
+                signals.woke(source)
+        for letter in line.receive():
+            if isinstance(letter.body, Job):
+                check_settings(letter.body.settings)
+                return letter.body
+        line.raise_if_rejected()
+        if time.monotonic() > began + _PATIENCE_WITH_CHECKPOINT and not line.rejections:
+            if not told:
+                say(f"waiting for the coordinator at {line.address}: {line.why_silent()}")
+                told = True
+            if stored is not None and own_host_towards(line.address):
+                return Job(stored.settings, stored.public)
+    raise Ending

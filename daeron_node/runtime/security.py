@@ -1,0 +1,84 @@
+"""One shared secret, from which both ends derive their CURVE keys. It proves membership, not identity."""
+
+import hmac
+import os
+from pathlib import Path
+
+import zmq
+from zmq.utils import z85
+
+from daeron_node.errors import InputError
+
+_SECRET_BYTES = 32
+_ZAP_ENFORCE_DOMAIN = 93  # a draft option, which pyzmq has no name for in some builds
+
+
+def write_secret(path: Path) -> None:
+    try:
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    except FileExistsError:
+        raise InputError(
+            f"{path} exists already; a new secret would lock out the nodes that use it"
+        ) from None
+    except OSError as error:
+        raise InputError(f"can't write {path}: {error.strerror}") from None
+    with open(descriptor, "w") as file:
+        file.write(os.urandom(_SECRET_BYTES).hex() + "\n")
+
+
+def read_secret(path: str | os.PathLike[str]) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            content = file.read(1024)
+    except OSError as error:
+        raise InputError(f"can't read the secret file {path}: {error.strerror}") from None
+    try:
+        # A secret that was pasted into an editor may come back with a byte-order mark.
+        secret = bytes.fromhex(content.decode("utf-16" if b"\0" in content else "utf-8-sig").strip())
+    except ValueError:
+        secret = b""
+    if len(secret) != _SECRET_BYTES:
+        raise InputError(f"{path} holds no daeron secret; make one with `daeron secret FILE`")
+    return secret
+
+
+def _key_pair(secret: bytes, purpose: bytes) -> tuple[bytes, bytes]:
+    private: bytes = z85.encode(hmac.digest(secret, b"daeron curve " + purpose, "sha256"))
+    return zmq.curve_public(private), private
+
+
+class Security:
+    """With no secret, it leaves sockets as they are."""
+
+    def __init__(self, context: "zmq.Context[zmq.Socket[bytes]]", secret: bytes | None) -> None:
+        self.context, self.enabled = context, secret is not None
+        self.gate: zmq.Socket[bytes] | None = None  # the owner's loop polls it, and calls `answer_gate`
+        if secret is not None:
+            if not zmq.has("curve"):
+                raise InputError("this build of ZeroMQ has no CURVE, so it can't use a secret")
+            self.server, self.client = _key_pair(secret, b"server"), _key_pair(secret, b"client")
+
+    def protect_client(self, sock: "zmq.Socket[bytes]") -> None:
+        if self.enabled:
+            sock.curve_serverkey = self.server[0]
+            sock.curve_publickey, sock.curve_secretkey = self.client
+
+    def protect_server(self, sock: "zmq.Socket[bytes]") -> None:
+        if not self.enabled:
+            return
+        # Without a ZAP handler, CURVE lets in anyone who knows the server's public key. So the handler
+        # is bound before the server is, and closed after it.
+        if self.gate is None:
+            self.gate = self.context.socket(zmq.REP)
+            self.gate.bind("inproc://zeromq.zap.01")
+        sock.curve_server, sock.curve_secretkey, sock.zap_domain = True, self.server[1], b"daeron"
+        try:
+            sock.setsockopt(_ZAP_ENFORCE_DOMAIN, 1)
+        except zmq.ZMQError:
+            return
+
+    def answer_gate(self) -> None:
+        while self.gate is not None and self.gate.poll(0):
+            version, request, _, _, _, mechanism, *credentials = self.gate.recv_multipart()
+            known = mechanism == b"CURVE" and hmac.compare_digest(credentials[0], z85.decode(self.client[0]))
+            self.gate.send_multipart([version, request, b"200" if known else b"400", b"", b"", b""])

@@ -1,0 +1,68 @@
+"""The options that every socket shares, and the limit on descriptors."""
+
+import contextlib
+import resource
+from collections.abc import Callable
+from typing import Any
+
+import zmq
+
+from daeron_node.errors import DaeronError
+from daeron_node.limits import MAX_MESSAGE_BYTES
+
+Context = zmq.Context[zmq.Socket[bytes]]
+Socket = zmq.Socket[bytes]
+
+NOBLOCK = int(zmq.NOBLOCK)
+POLLIN, POLLOUT = int(zmq.POLLIN), int(zmq.POLLOUT)
+_ENCRYPTION_OVERHEAD = 64
+
+# Takes (socket or descriptor, events) pairs and milliseconds, and gives the pairs that are ready.
+poll: Callable[[list[Any], int], list[tuple[Any, int]]] = zmq.zmq_poll
+
+
+def descriptor_limit() -> int:
+    """Raises this process's limit as far as is useful and allowed, and returns it."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 16384 if hard == resource.RLIM_INFINITY else min(hard, 16384)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        with contextlib.suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+            return wanted
+        return soft
+    return wanted
+
+
+def make_context() -> Context:
+    context: Context = zmq.Context()
+    context.set(zmq.MAX_SOCKETS, 4096)
+    return context
+
+
+def make_socket(context: Context, kind: int, queue: int) -> Socket:
+    sock = context.socket(kind)
+    for option, value in (
+        (zmq.LINGER, 0),
+        (zmq.SNDHWM, queue),
+        (zmq.RCVHWM, queue),
+        (zmq.MAXMSGSIZE, MAX_MESSAGE_BYTES + _ENCRYPTION_OVERHEAD),
+        (zmq.BACKLOG, 1024),
+        (zmq.RECONNECT_IVL, 50),
+        (zmq.RECONNECT_IVL_MAX, 250),
+        # A peer whose machine vanished never closes its connection; this frees the descriptor.
+        (zmq.TCP_KEEPALIVE, 1),
+        (zmq.TCP_KEEPALIVE_IDLE, 20),
+        (zmq.TCP_KEEPALIVE_INTVL, 5),
+        (zmq.TCP_KEEPALIVE_CNT, 3),
+    ):
+        sock.setsockopt(option, value)
+    return sock
+
+
+def check_size(data: bytes) -> None:
+    """ZeroMQ would drop a larger message without a word."""
+    if len(data) > MAX_MESSAGE_BYTES:
+        raise DaeronError(
+            f"a message of {len(data) >> 20} MiB is past the limit of {MAX_MESSAGE_BYTES >> 20} MiB; "
+            "use fewer features or fewer nodes, or put nodes behind hubs"
+        )
