@@ -89,7 +89,8 @@ class Line:
         self.watch()
         if self.other_version is not None:
             raise InputError(
-                f"the coordinator at {self.address} speaks {self.other_version}; install the same daeron on both"
+                f"the coordinator at {self.address} speaks {self.other_version}; "
+                "install the same daeron on both"
             )
         if self.rejections >= _REJECTIONS:
             cause = (
@@ -99,7 +100,7 @@ class Line:
             )
             raise InputError(
                 f"{self.address} accepts the connection and then fails the handshake. The likely cause is "
-                f"{cause}: give both ends the same --secret-file. Or what listens there is no daeron coordinator"
+                f"{cause}: give both ends the same --secret-file. Or it is no daeron coordinator"
             )
 
     def why_silent(self) -> str:

@@ -61,7 +61,7 @@ def load_factory(reference: str) -> Callable[..., Any]:
 def make_objective(shard: Shard, settings: Settings, reference: str = "") -> tuple[Objective, Schema]:
     if (settings.loss == "custom") != bool(reference):
         raise InputError(
-            f"the job's loss is {settings.loss}, so this node can't use --objective; the coordinator needs --loss custom"
+            f"the job's loss is {settings.loss}, and --objective needs a coordinator with --loss custom"
             if reference
             else "the job has a custom objective: name it on this node with --objective module:name"
         )

@@ -16,7 +16,7 @@ def public_file(name):
 
 
 def objective(X, y, model, loss="lad", quantile=0.5, huber_delta=1.0, l1=0.0, l2=0.0, **_):
-    """`model` is the intercept and then the coefficients. A classifier's y is above 0 for the positive class."""
+    """`model` is the intercept and then the coefficients. A y above 0 is a classifier's positive class."""
     model = np.asarray(model, float)
     scores = X @ model[1:] + model[0]
     error, margin = y - scores, scores * np.where(y > 0, 1, -1)
