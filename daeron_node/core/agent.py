@@ -223,8 +223,8 @@ class Agent(BaseAgent):
             self.liveness, self.next_review = liveness, now
         if isinstance(memory, Mixing):
             memory.neighbours = self.neighbours
-        self.slots, self.slot, self.grouped = slots, slot, True
         self.learner.enter(stage, plan, memory)
+        self.slots, self.slot, self.grouped = slots, slot, True
         self.gossiper = Gossiper(self.learner, self.liveness, self.neighbours, now)
         self.hub.enter(stage.members[slot])
         self.doorman.forget(self._addresses())

@@ -81,7 +81,9 @@ class Learner:
         if self.answered and self.answered[0] == self.question(plan.drift_of) and len(plan.drift):
             # Over all members, weighted by their shares, these corrections add up to zero. Near the
             # optimum they cancel each node's own pull, so that a late or slow node no longer tilts the sum.
-            self.correction = self.answered[1].window_slope - plan.drift
+            tally, probe = self.answered[1], plan.drift_probe
+            own = tally.window_slope if probe is None else tally.slopes[probe % len(tally.slopes)]
+            self.correction = own - plan.drift
 
     @property
     def round(self) -> int:
@@ -122,7 +124,7 @@ class Learner:
         self.steps += 1
         if plan.ceiling is not None and not value * self.share <= plan.ceiling:
             # The step is too large. Adding nothing keeps the sums finite until the leader has seen it.
-            self._record(np.zeros_like(increment), new_round)
+            self.record(np.zeros_like(increment), new_round)
             return model
         move = model - self.stage.anchor
         offset = value - float(slope.dot(move))
@@ -137,12 +139,12 @@ class Learner:
             slope -= self.correction
             increment[-1] = plan.step * weight * self.share
             np.multiply(slope, increment[-1], out=increment[:-1])
-            self._record(increment, new_round)
+            self.record(increment, new_round)
         else:
             self._step_as_written(model, slope * (self.share * self.heads), new_round)
         return model
 
-    def _record(self, increment: Floats, new_round: int) -> None:
+    def record(self, increment: Floats, new_round: int) -> None:
         if self.edge_work is not None:
             increment, self.edge_work = increment + self.edge_work, None
         self.memory.add(increment, new_round)
@@ -152,7 +154,7 @@ class Learner:
         self.played += 1
         memory, increment = self.memory, np.append(slope, 1.0)
         if not isinstance(memory, Mixing):
-            self._record(increment, new_round)
+            self.record(increment, new_round)
             return
         increment[0] *= self.settings.intercept
         memory.add(self.settings.step * increment, new_round)

@@ -4,7 +4,6 @@ A group begins with a survey of the rows and a choice among a few first points. 
 step through windows of rounds, and after each the leader asks for the loss at the window's mean model.
 """
 
-import os
 from collections import deque
 from typing import NamedTuple
 
@@ -17,8 +16,6 @@ from daeron_node.problem.scales import Scales
 from daeron_node.problem.step_control import StepControl, Window
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Ask, Metric, Plan, Stage, Standing, Tally
-
-K = float(os.environ.get("K", 1))
 
 
 class Restart(NamedTuple):
@@ -92,15 +89,8 @@ class Steering:
         # a width w then costs w * features / rows of loss, so w shrinks with the gap.
         gap = max(min(self.certificate.gap or size, size), self.settings.tol * size, 1e-6 * size)
         width = scales.loss.width(size)
-        sharp = (
-            K
-            * gap
-            / size
-            * width
-            * self.rows
-            / (scales.features + 1)
-            * (size if scales.loss.classifies else 1)
-        )
+        sharp = scales.loss.width(gap) if not scales.loss.classifies else gap
+        sharp *= self.rows / (scales.features + 1)
         return for_ruler, min(width, sharp) if scales.dense else width
 
     def observe(self, tally: Tally, round_number: int) -> Restart | None:
@@ -127,21 +117,22 @@ class Steering:
         self.trail.append((0, best))
         if not self.automatic:
             return None
-        self._order_steps(tally)
+        self._order_steps(tally, chosen)
         return self._restart(best, self.scales.typical_metric(self.renewed_size))
 
     def _restart(self, anchor: Floats | None, metric: Metric) -> Restart:
         self.metric, self.geometry = metric, self.scales.geometry(metric)
         return Restart(anchor, metric)
 
-    def _order_steps(self, tally: Tally) -> None:
+    def _order_steps(self, tally: Tally, probe: int | None = None) -> None:
         loss = self.plan.standing.loss or 0.0
         ceiling = loss + 1e3 * (self._size() + max(self.scales.baseline - loss, 0.0))
         self.plan = self.plan._replace(
             step=self.control.step,
             batch=self.control.batch,
             ceiling=None if self.settings.step else ceiling,
-            drift=tally.window_slope,
+            drift=tally.window_slope if probe is None else tally.slopes[probe],
+            drift_probe=probe,
             drift_of=self.last_ask.number,
         )
 

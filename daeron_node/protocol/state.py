@@ -97,6 +97,7 @@ class Plan(NamedTuple):
     drift_of: int = 0
     ask: Ask | None = None
     latest: float | None = None  # the network's loss at the last point measured
+    drift_probe: int | None = None  # the probe at which `drift` was taken, if it is not the window's mean
 
 
 class Moments(NamedTuple):

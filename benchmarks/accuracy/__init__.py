@@ -1,0 +1,1 @@
+"""Whether daeron's default settings reach the optimum, judged by independent solvers."""

@@ -1,0 +1,203 @@
+"""One seeded story: a job, a few seconds of faults, and then calm, in which it must reach the optimum."""
+
+import random
+from collections.abc import Callable
+from hashlib import blake2b
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daeron.exact import least_absolute
+from daeron.simulator.auditor import Auditor, Violation, check_agreement
+from daeron.simulator.world import Host, Network, World
+from daeron_node.core.effects import COORDINATOR, Log
+from daeron_node.data.synthetic import paper_shard
+from daeron_node.protocol.settings import TOPOLOGIES, Settings
+
+AIM = 1e-3
+_STORMY_SECONDS = 6.0
+_CALM_SECONDS = 120.0
+
+
+class Verdict(NamedTuple):
+    gap: float
+    faults: int
+    checks: int
+    folds: int
+    calm_seconds: float  # virtual, from the last fault to the end of the fit
+    digest: str  # of all that happened, so that a replay can be seen to be exact
+
+
+class Chronicle(Auditor):
+    def __init__(self, tell: Callable[[str], None]) -> None:
+        super().__init__()
+        self.tell, self.digest = tell, blake2b(digest_size=8)
+
+    def note(self, now: float, text: str) -> None:
+        line = f"{now:8.3f}  {text}"
+        self.digest.update(line.encode())
+        self.tell(line)
+
+    def logged(self, host: Host, line: Log, now: float) -> None:
+        self.note(
+            now,
+            f"{host.name}: {line.event} " + " ".join(f"{key}={value}" for key, value in line.fields.items()),
+        )
+
+
+class Story:
+    def __init__(self, seed: int, tell: Callable[[str], None] = lambda _: None, **overrides: Any) -> None:
+        self.seed, self.chance = seed, random.Random(seed)
+        chance = self.chance
+        self.count = chance.randint(2, 7)
+        self.hubs = chance.randint(1, self.count) if chance.random() < 0.25 else self.count
+        settings = Settings(
+            loss=chance.choice(("lad", "lad", "squared")),
+            topology=chance.choice(TOPOLOGIES),
+            min_nodes=chance.randint(1, self.count),
+            timeout=1.0,
+        )
+        self.chronicle = Chronicle(tell)
+        self.world = World(settings._replace(**overrides), seed, self.chronicle)
+        self.faults = 0
+
+    def _note(self, text: str) -> None:
+        self.chronicle.note(self.world.now, text)
+
+    def _add_node(self) -> None:
+        number, chance = len(self.world.hosts), self.chance
+        shard = paper_shard(number, self.seed, samples=chance.choice((8, 20, 60)), dimension=3)
+        # Steps are slow enough that most faults strike a job that is still at work.
+        step_time = 2e-3 * chance.choice((1, 1, 1, 5))
+        self.world.add(f"node-{number}", shard, step_time, edge=self.hubs <= number < self.count)
+
+    def _strike(self) -> None:
+        world, chance, network = self.world, self.chance, self.world.network
+        name, everyone = chance.choice(list(world.hosts)), [*world.hosts, COORDINATOR]
+        kinds = (
+            "kill",
+            "leave",
+            "restart",
+            "restart",
+            "restart",
+            "lose checkpoint",
+            "pause",
+            "join",
+            "weather",
+        )
+        kind = chance.choice(
+            (*kinds, "partition", "one-way", "heal", "kill coordinator", "coordinator", "blackout")
+        )
+        self.faults += 1
+        detail = name
+        if kind == "kill":
+            world.kill(name)
+        elif kind == "leave":
+            world.stop(name)
+        elif kind in ("restart", "lose checkpoint"):
+            detail = chance.choice([host.name for host in world.hosts.values() if not host.agent] or [name])
+            if kind == "lose checkpoint":
+                world.hosts[detail].checkpoint = None
+            world.start(detail)
+        elif kind == "pause":
+            world.pause(name, chance.choice((0.05, 0.5, 2.0)))
+        elif kind == "join":
+            detail = f"node-{len(world.hosts)}"
+            self._add_node()
+        elif kind == "weather":
+            network.delay, network.jitter = (
+                chance.choice((2e-4, 0.005, 0.05)),
+                chance.choice((2e-4, 0.02, 0.2)),
+            )
+            network.loss, network.duplication = chance.choice((0, 0.05, 0.3)), chance.choice((0, 0.2))
+            detail = f"delay={network.delay} jitter={network.jitter} loss={network.loss} twice={network.duplication}"
+        elif kind in ("partition", "one-way"):
+            side = chance.sample(everyone, chance.randint(1, len(everyone) - 1))
+            cut = {(inside, outside) for inside in side for outside in everyone if outside not in side}
+            network.cuts |= cut | ({(to, source) for source, to in cut} if kind == "partition" else set())
+            detail = " ".join(side)
+        else:
+            detail = self._strike_everyone(kind)
+        self._note(f"{kind.upper()} {detail}")
+
+    def _strike_everyone(self, kind: str) -> str:
+        world = self.world
+        if kind == "heal":
+            world.network.cuts.clear()
+        elif kind == "coordinator":
+            keep = self.chance.random() < 0.7 or not self._job_can_be_learned()
+            world.start_coordinator(keep_folder=keep)
+            return "with its folder" if keep else "with an empty folder"
+        else:
+            world.kill_coordinator()
+            for name in world.hosts if kind == "blackout" else ():
+                world.kill(name)
+        return ""
+
+    def _job_can_be_learned(self) -> bool:
+        """A coordinator that has lost its folder, and first meets only new nodes, rightly begins a new job."""
+        return all(host.agent and host.agent.job and host.checkpoint for host in self.world.hosts.values())
+
+    def _calm(self) -> None:
+        world = self.world
+        world.network = Network()
+        self._note("CALM")
+        if world.registry is None:
+            world.start_coordinator()
+        world.run(3.0)
+        for host in world.hosts.values():
+            other_job = host.exit is not None and "another job" in host.exit.message
+            if other_job or (
+                host.agent and world.registry and host.agent.job not in ("", world.registry.job)
+            ):
+                # As the refusal tells a user to: start it again with another folder.
+                world.kill(host.name)
+                host.checkpoint = None
+            elif host.exit is not None and host.exit.status:
+                raise Violation(f"{host.name} failed: {host.exit.message}")
+        for number, host in enumerate(world.hosts.values()):
+            needed = number == 0 or (number < world.settings.min_nodes and world.stored.snapshot is None)
+            if host.agent is None and (needed or self.chance.random() < 0.7):
+                world.start(host.name)
+
+    def play(self) -> Verdict:
+        """Raises Violation if an invariant breaks, or if the job doesn't end at the optimum."""
+        world = self.world
+        self._note(
+            f"{self.count} nodes, {self.hubs} of them hubs, {world.settings.loss}, {world.settings.topology}"
+        )
+        world.start_coordinator(grace=0.0)
+        for _ in range(self.count):
+            self._add_node()
+        while world.now < _STORMY_SECONDS:
+            world.run(self.chance.expovariate(2.5))
+            self._strike()
+        calm_from = world.now
+        self._calm()
+        if not world.run(_CALM_SECONDS, world.is_settled):
+            raise Violation(f"the job had not ended {_CALM_SECONDS:.0f} s after the last fault")
+        calm_seconds = world.now - calm_from
+        world.run(3.0)
+        check_agreement(world)
+        gap = true_gap(world)
+        if world.settings.method == "auto" and not gap < AIM:
+            raise Violation(f"the final gap is {gap:.1e}")
+        self._note(f"gap {gap!r}")
+        chronicle = self.chronicle
+        return Verdict(
+            gap, self.faults, chronicle.checks, chronicle.folds, calm_seconds, chronicle.digest.hexdigest()
+        )
+
+
+def true_gap(world: World) -> float:
+    """Of the coordinator's model, over the rows of the nodes that run, for the lad and squared losses."""
+    shards = [host.shard for host in world.running()]
+    target = np.concatenate([shard.target for shard in shards])
+    design = np.column_stack((np.ones(len(target)), np.vstack([shard.features for shard in shards])))
+    if world.stored.snapshot is None:
+        raise Violation("the coordinator has no model")
+    residuals = design @ world.stored.snapshot.standing.best - target
+    if world.settings.loss == "lad":
+        return float(np.abs(residuals).mean() / least_absolute(design, target)[0] - 1)
+    least = design @ np.linalg.lstsq(design, target, rcond=None)[0] - target
+    return float(residuals @ residuals / (least @ least) - 1)
