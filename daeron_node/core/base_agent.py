@@ -305,7 +305,17 @@ class BaseAgent(ABC):
         apart = float(np.linalg.norm(model - best) / (np.linalg.norm(best) or 1.0))
         local = learner.last_loss + learner.geometry.penalty(model)
         step = plan.step if learner.automatic else self.settings.step
-        progress = m.Progress(learner.round, learner.steps, local, network, step, staleness, apart, peers)
+        progress = m.Progress(
+            learner.round,
+            learner.steps,
+            local,
+            network,
+            step,
+            staleness,
+            apart,
+            peers,
+            learner.objective.passes,
+        )
         self.liaison.lines.append((now, progress))
         self.out.append(LogLoss(progress, model if len(model) <= LONGEST_LOGGED_MODEL else None))
         # Lines thin out as the group ages, to one a second.

@@ -195,7 +195,10 @@ class Steering:
         while self.trail[1][0] <= self.age // 2:
             self.trail.popleft()
         # While the best model is still travelling, the optimum may be as far again.
-        radius = max(scales.radius(size), ruler.length(best - self.trail[0][1]))
+        radius = max(
+            scales.radius(size, max(settings.tol * size, self.certificate.gap)),
+            ruler.length(best - self.trail[0][1]),
+        )
         gap = self.certificate.estimate(best, loss, ruler, radius, max(settings.tol, 1e-9) * size)
         if not scales.custom:
             gap = min(gap, loss)

@@ -27,6 +27,7 @@ class Objective(ABC):
         self.settings = settings
         self.index: Integers | None = None
         self.size = 0
+        self.passes = 0.0
 
     def place(self, positions: Integers, size: int, label_signs: Floats) -> None:
         """Says where this node's features stand in a model of length `size`, and what its labels mean."""
@@ -88,6 +89,7 @@ class LinearObjective(Objective):
     def evaluate(self, model: Floats, batch: int = 0) -> tuple[float, Floats]:
         own = self.narrow(model)
         if self.design is not None:
+            self.passes += 1
             losses, slopes = self.loss(self.design.dot(own), self.target)
             slopes *= self.mean_of
             return self._finish(model, float(losses.dot(self.mean_of)), slopes.dot(self.design))
@@ -101,6 +103,7 @@ class LinearObjective(Objective):
         self.turn += 1
         part = slice(int(self.turn * 0.6180339887 % 1 * parts), None, parts)
         features = self.features[part]
+        self.passes += 1 / parts
         losses, slopes = self.loss(features @ own[1:] + own[0], self.target[part])
         value, slope = 0.0, np.zeros(len(own))
         if self.reference is not None:
@@ -112,6 +115,7 @@ class LinearObjective(Objective):
     def _sweep(self, models: Floats, part: slice) -> tuple[Floats, Floats, Floats, Floats]:
         """Mean losses and subgradients at several models in one pass, and each row's at the first."""
         features, target = self.features[part], self.target[part]
+        self.passes += len(target) / self.rows
         values, sums = np.zeros(len(models)), np.zeros_like(models)
         first_losses, first_slopes = np.empty(len(target)), np.empty(len(target))
         stride = max(_CACHED_CELLS // max(features.shape[1], 1), 16)
@@ -144,12 +148,14 @@ class LinearObjective(Objective):
     def moments(self, model: Floats, softness: float, sampled: bool) -> Moments:
         part, own = self._sample(sampled), self.narrow(model)
         scores = self.features[part] @ own[1:] + own[0]
+        self.passes += 3 * len(scores) / self.rows
         weights = self.loss.curvature(scores, self.target[part], softness) if softness else None
         return self._widen(measure(self.features[part], scores, weights, self.size <= DENSE_LIMIT))
 
     def own_fit(self, model: Floats) -> tuple[Moments, float, float]:
         part, dense = self._sample(True), self.size <= DENSE_LIMIT
         features, target = np.ascontiguousarray(self.features[part]), self.target[part]
+        self.passes += len(target) / self.rows  # the copy; a sample then stays in cache
         constant = self.loss.constant(target)
         scores = np.full(len(target), constant)
         if dense:

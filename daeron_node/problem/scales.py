@@ -76,9 +76,17 @@ class Scales:
             self._ruler = size, self.geometry(metric)
         return self._ruler[1]
 
-    def radius(self, size: float) -> float:
+    def radius(self, size: float, gap: float) -> float:
         """The guess of how far the optimum may be. A diagonal hides long valleys, so it guesses further."""
-        return (1.0 if not self.dense and (self.custom or self.features) else 0.3) * math.sqrt(size)
+        root, l2 = math.sqrt(size), self.settings.l2
+        if self.dense or not self.features:
+            return 0.3 * root
+        guess = root if self.custom else 0.5 * root
+        if not l2:
+            return guess
+        # The penalty alone keeps the coefficients this close, which leaves only the intercept to guess.
+        stiffest = float(self.ruler(size).diagonal.max())
+        return min(guess, math.sqrt(2 * gap * stiffest / l2) + 0.05 * root)
 
     def first_points(self, survey: Tally, known: Floats) -> list[Floats]:
         """A model without features, the nodes' own fits pooled, and the models in `known`, all feasible."""

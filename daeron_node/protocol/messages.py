@@ -126,6 +126,7 @@ class Progress(NamedTuple):
     staleness: int
     disagreement: float
     peers: int
+    passes: float = 0.0  # over this node's rows, by this process
 
 
 class Traffic(NamedTuple):
@@ -205,7 +206,9 @@ class Ping(NamedTuple):
 
 
 class Pong(NamedTuple):
-    pass
+    hosts: tuple[
+        tuple[int, str], ...
+    ] = ()  # from the coordinator: each node's token, and where it connects from
 
 
 Body = (
