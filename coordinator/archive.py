@@ -39,6 +39,10 @@ class Archive:
 
     def record(self, event: Event) -> None:
         self.log.write(event.event, event.fields, event.age)
+        if event.event == "job":
+            # Stored before any node hears of it, or a restart could name a second job and shut them out.
+            self.job = event.fields["job"]
+            self.store.save(Checkpoint(self.job, self.settings, self.snapshot), durable=False)
         if event.message:
             self.say(event.message)
 
@@ -55,13 +59,14 @@ class Archive:
         short = len(standing.best) <= LONGEST_LOGGED_MODEL
         self.log.write("model", fields | {"model": standing.best.tolist()} if short else fields)
         if standing.verdict:
-            self.say(f"{standing.verdict} on {snapshot.heads} nodes, with the loss {standing.loss:.8g}")
+            nodes = f"{snapshot.heads} node{'s' * (snapshot.heads != 1)}"
+            self.say(f"{standing.verdict} on {nodes}, with the loss {standing.loss:.8g}")
 
     def store_if_due(self, now: float) -> None:
         if now >= self.due and self.snapshot is not None:
             self.due, self.stored_at = math.inf, now
             with self.model_guard:
-                write_model(layout.model_file(self.out), self.settings, self.snapshot)
+                write_model(layout.model_file(self.out), self.settings, self.snapshot, "coordinator")
             self.store.save(Checkpoint(self.job, self.settings, self.snapshot))
 
     def close(self, dropped: int) -> None:

@@ -23,10 +23,22 @@ def run_command(argv: list[str]) -> int:
         return error.exit_status
     except KeyboardInterrupt:
         return _INTERRUPTED
-    except BrokenPipeError:
-        # The reader has gone, as `head` does. Python would complain again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except MemoryError:
+        say("daeron: out of memory")
         return 1
+    except OSError as error:
+        if not isinstance(error, BrokenPipeError):  # as when the reader is `head`
+            say(f"daeron: {error.filename}: {error.strerror}" if error.filename else f"daeron: {error}")
+        _settle_output()
+        return 1
+
+
+def _settle_output() -> None:
+    """If standard output is what failed, Python would complain again when it flushes at exit."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def main() -> NoReturn:

@@ -3,10 +3,13 @@
 import argparse
 import os
 import shlex
+import shutil
 import signal
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
-from daeron.cli.console import say, show
+from daeron.cli.console import counted, say, show
 from daeron.cli.flags import (
     add_job_flag,
     add_link_fault_flags,
@@ -19,17 +22,18 @@ from daeron.cli.flags import (
     settings_from,
 )
 from daeron.cli.run_sites import Site, plan_sites
-from daeron.cli.run_watch import Outcome, Watcher
+from daeron.cli.run_watch import Outcome, Terminated, Watcher, raise_terminated
 from daeron.cli.summary import SEPARABLE, describe_model, gap_text
 from daeron.local.churn import Churn, Turn, plan_churn
 from daeron.local.cluster import COORDINATOR, LocalCluster
-from daeron.local.folders import claim_folder
+from daeron.local.folders import claim_folder, holds_results, release_if_unused
 from daeron.read_flags import add_site_flags
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.limits import MAX_NODES
 from daeron_node.protocol.settings import Settings
+from daeron_node.protocol.state import Snapshot
 from daeron_node.records import layout
-from daeron_node.records.result import write_model
+from daeron_node.records.result import SUCCESSES, write_model
 from daeron_node.runtime.faults import Faults
 
 UNCONVERGED = 3
@@ -96,6 +100,8 @@ def main(args: argparse.Namespace) -> int:
         raise InputError("--loss custom and --objective module:name go together")
     if args.hubs and settings.method.startswith("dgd"):
         raise InputError("--hubs needs --method auto or plain")
+    if args.resume and args.out is None:
+        raise InputError("--resume needs --out, the folder of the run to go on with")
     sites = plan_sites(args, settings)
     if args.slow > len(sites):
         raise InputError(f"--slow {args.slow} is more than the {len(sites)} nodes")
@@ -103,7 +109,19 @@ def main(args: argparse.Namespace) -> int:
     if args.seconds is not None and args.max_rounds is None:
         settings = settings._replace(max_rounds=0)
     out = claim_folder(args.out, args.resume)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if args.resume and not holds_results(out):
+        say(f"{out} holds no earlier run, so this one starts afresh")
+    signal.signal(signal.SIGTERM, raise_terminated)
+    try:
+        return _conclude(_fit(args, settings, sites, out), settings, out, len(sites))
+    except Terminated:
+        return Terminated.status
+    finally:
+        if args.out is None:
+            release_if_unused(out)
+
+
+def _fit(args: argparse.Namespace, settings: Settings, sites: list[Site], out: Path) -> Outcome:
     shards = {site.name: site.shard for site in sites}
     with LocalCluster(
         settings, out, say, shards, args.bind, args.secret_file, args.insecure, args.monitor
@@ -114,13 +132,13 @@ def main(args: argparse.Namespace) -> int:
             cluster.start_node(site.name, site.name, faults, site.edge, args.objective)
         commands = {site.name: _node_command(args, cluster, site.name, site.flags) for site in sites}
         _introduce(args, cluster, sites, commands)
-        churn = Churn(cluster, _churn_turns(args, sites), say)
+        churn = Churn(cluster, _churn_turns(args, sites))
         outcome = Watcher(cluster, churn, commands, args.seconds).watch()
         cluster.stop_job()
-    return _conclude(outcome, settings, out, len(sites))
+    return outcome
 
 
-def _churn_turns(args: argparse.Namespace, sites: list[Site]) -> list[Turn]:
+def _churn_turns(args: argparse.Namespace, sites: list[Site]) -> Iterator[Turn]:
     every, kills = args.kill_every or 0.5, args.kills
     if kills is None and args.kill_every is not None:
         # The last quarter of a timed run is left quiet, for the fit to settle in.
@@ -128,18 +146,17 @@ def _churn_turns(args: argparse.Namespace, sites: list[Site]) -> list[Turn]:
     return plan_churn([site.name for site in sites], kills or 0, every, args.down_for, args.seed)
 
 
+def _program() -> list[str]:
+    """The words that start this daeron in the user's shell, where it may not be on the PATH."""
+    script, found = Path(sys.executable).with_name("daeron"), shutil.which("daeron")
+    if found and os.path.realpath(found) in (os.path.realpath(script), os.path.realpath(sys.argv[0])):
+        return ["daeron"]
+    return [str(script)] if script.exists() else [sys.executable, "-m", "daeron"]
+
+
 def _node_command(args: argparse.Namespace, cluster: LocalCluster, name: str, flags: list[str]) -> str:
-    words = [
-        "daeron",
-        "node",
-        "--join",
-        cluster.join,
-        "--name",
-        name,
-        *flags,
-        "--out",
-        str(cluster.out.absolute()),
-    ]
+    words = [*_program(), "node", "--join", cluster.join, "--name", name, *flags]
+    words += ["--out", str(cluster.out.absolute())]
     words += ["--secret-file", os.path.abspath(args.secret_file)] if args.secret_file else []
     words += ["--objective", args.objective] if args.objective else []
     return shlex.join(words + ["--insecure"] * args.insecure)
@@ -151,7 +168,7 @@ def _introduce(
     say(f"coordinator  pid {cluster.pid(COORDINATOR)}  at {cluster.join}")
     for site in sites:
         comeback = f"  bring it back with: {commands[site.name]}" if len(sites) <= _MOST_LISTED else ""
-        say(f"{site.name}  pid {cluster.pid(site.name)}  {len(site.shard.target):,} rows{comeback}")
+        say(f"{site.name}  pid {cluster.pid(site.name)}  {counted(len(site.shard.target), 'row')}{comeback}")
     data = ["--data", "FILE"] if args.files else ["--synthetic", str(len(sites)), "--seed", str(args.seed)]
     say(f"one more node joins with: {_node_command(args, cluster, 'extra', data)}")
 
@@ -168,24 +185,32 @@ def _conclude(outcome: Outcome, settings: Settings, out: Path, started: int) -> 
     except OSError as error:
         show(describe_model(settings, snapshot))
         raise DaeronError(f"can't write {layout.model_file(out)}: {error.strerror}") from None
-    gap = f"{gap_text(snapshot)} (aim {settings.tol:g})"
-    if verdict == "converged":
-        show(f"converged in {outcome.seconds:.2f} s, {gap}")
-    elif verdict == "separable":
-        show(f"finished in {outcome.seconds:.2f} s")
+    aimless = not (settings.tol or verdict or outcome.stopped_by)
+    if verdict == "separable":
         say(f"warning: {SEPARABLE}")
-    else:
-        reason = "gave up at --max-rounds" if verdict else outcome.stopped_by or "the time was up"
-        show(
-            f"{reason} after {outcome.seconds:.2f} s, short of the aim: {gap}. This is the best model so far"
-        )
     if snapshot.heads < started:
-        say(
-            f"warning: the model is of the {snapshot.heads} nodes that were live at the end, not all {started}"
-        )
-    show(describe_model(settings, snapshot))
+        say(f"warning: the model is of {snapshot.heads} of the {started} nodes: those live at the end")
     show(
-        f"\nmodel  {layout.model_file(out)}\nlogs   {out / 'logs'}\nsee it with: daeron report {shlex.quote(str(out))}"
+        f"ran for {outcome.seconds:.2f} s, {gap_text(snapshot)}"
+        if aimless
+        else _ending(outcome, settings, snapshot)
     )
-    aimless = not settings.tol and not verdict and not outcome.stopped_by
-    return outcome.status or (0 if verdict in ("converged", "separable") or aimless else UNCONVERGED)
+    show(describe_model(settings, snapshot))
+    show(f"\nmodel  {layout.model_file(out)}\nlogs   {out / 'logs'}")
+    show(f"see it with: {shlex.join([*_program(), 'report', str(out)])}")
+    return outcome.status or (0 if verdict in SUCCESSES or aimless else UNCONVERGED)
+
+
+def _ending(outcome: Outcome, settings: Settings, snapshot: Snapshot) -> str:
+    gap, verdict = snapshot.standing.gap, snapshot.standing.verdict
+    estimate = f"{gap_text(snapshot)} (aim {settings.tol:g})"
+    if verdict == "converged":
+        return f"converged in {outcome.seconds:.2f} s, {estimate}"
+    if verdict == "separable":
+        return f"finished in {outcome.seconds:.2f} s"
+    reason = "gave up at --max-rounds" if verdict else outcome.stopped_by or "the time was up"
+    if gap is not None and gap <= settings.tol:
+        estimate = "the fit of the present nodes had not ended"
+    return (
+        f"{reason} after {outcome.seconds:.2f} s, short of the aim: {estimate}. This is the best model so far"
+    )

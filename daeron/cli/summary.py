@@ -1,6 +1,6 @@
 """A job's state and its result, in words."""
 
-from daeron.cli.console import table
+from daeron.cli.console import counted, table
 from daeron_node.protocol.messages import Overview
 from daeron_node.protocol.schema import feature_names
 from daeron_node.protocol.settings import Settings
@@ -18,7 +18,8 @@ _MEANINGS = {
 }
 SEPARABLE = (
     "the classes are separable, so the data doesn't settle the coefficients. "
-    "This model is finite and puts every row on its right side; add --l2, such as --l2 0.001, for a definite one"
+    "This model is finite and puts every row on its right side; "
+    "add --l2, such as --l2 0.001, for a definite one"
 )
 
 
@@ -31,13 +32,15 @@ def standing_line(overview: Overview) -> str:
     snapshot = overview.snapshot
     if snapshot is None or snapshot.standing.loss is None:
         live = sum(view.state == "live" for view in overview.nodes)
+        if live >= overview.settings.min_nodes:
+            return f"starting on {counted(live, 'node')}"
         return f"waiting for nodes: {live} of {overview.settings.min_nodes} have joined"
     state = snapshot.standing.verdict if overview.settled else "fitting"
     if not any(view.in_model for view in overview.nodes):
         state = "last known"
     return (
         f"{state}: loss {snapshot.standing.loss:.8g}, {gap_text(snapshot)}, "
-        f"{snapshot.heads} nodes, {snapshot.rows:,} rows, round {snapshot.round:,}"
+        f"{counted(snapshot.heads, 'node')}, {counted(snapshot.rows, 'row')}, round {snapshot.round:,}"
     )
 
 
@@ -46,9 +49,8 @@ def describe_model(settings: Settings, snapshot: Snapshot) -> str:
     meaning = _MEANINGS[settings.loss] + (", with the penalty" if settings.l1 or settings.l2 else "")
     rows = [("(intercept)", f"{best[0]:.8g}")] if settings.intercept else []
     rows += [(name, f"{value:.8g}") for name, value in zip(feature_names(schema), best[1:], strict=True)]
-    lines = [
-        f"loss {snapshot.standing.loss:.8g} ({meaning}, over {snapshot.rows:,} rows on {snapshot.heads} nodes)"
-    ]
+    data = f"{counted(snapshot.rows, 'row')} on {counted(snapshot.heads, 'node')}"
+    lines = [f"loss {snapshot.standing.loss:.8g} ({meaning}, over {data})"]
     if schema.labels:
         lines.append(f"a positive score means {schema.labels[-1]!r}")
     lines += ["", table(rows[:_MOST_COEFFICIENTS], right=(1,))] if rows else []

@@ -1,5 +1,6 @@
 """Choosing a run's folder, so that it never mixes with an earlier run or destroys one."""
 
+import contextlib
 import itertools
 from pathlib import Path
 
@@ -11,8 +12,27 @@ _DEFAULT = "daeron-out"
 
 
 def holds_results(out: Path) -> bool:
-    files = (layout.model_file(out), layout.coordinator_log(out), layout.coordinator_checkpoint(out))
-    return any(path.exists() for path in files) or any(out.glob("logs/*.jsonl"))
+    """A run that failed before its job began leaves only lines that say so, and those are no result."""
+    try:
+        logs = [layout.coordinator_log(out), *out.glob("logs/*.jsonl")]
+        return (
+            layout.model_file(out).exists()
+            or layout.coordinator_checkpoint(out).exists()
+            or any(layout.node_checkpoint(out, "any").parent.glob("*.ckpt"))
+            or any(_has_losses(log) for log in logs if log.exists())
+        )
+    except OSError as error:
+        raise InputError(f"can't look into {out}: {error.strerror}; choose another --out") from None
+
+
+def _has_losses(log: Path) -> bool:
+    with open(log, "rb") as lines:
+        return any(b'"loss",' in line for line in lines)
+
+
+def release_if_unused(out: Path) -> None:
+    with contextlib.suppress(OSError):
+        out.rmdir()
 
 
 def claim_folder(wanted: str | Path | None, resume: bool) -> Path:

@@ -25,8 +25,10 @@ from daeron_node.protocol.settings import Settings
 from daeron_node.runtime.faults import Faults
 from daeron_node.runtime.node import run_node
 from daeron_node.runtime.options import NodeOptions
+from daeron_node.runtime.signals import Ending
 
 _TIME_TO_LEAVE = 2.0
+_CAUGHT = (signal.SIGCHLD, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
 class Launcher:
@@ -41,7 +43,7 @@ class Launcher:
             os.setpgid(0, 0)  # Ctrl-C reaches the owner alone, which then ends the job in good order
             os.set_blocking(self.alarm_bell, False)
             signal.set_wakeup_fd(self.alarm_bell, warn_on_full_buffer=False)
-            for number in (signal.SIGCHLD, signal.SIGTERM, signal.SIGINT):
+            for number in _CAUGHT:
                 signal.signal(number, lambda *_: None)
             signal.signal(signal.SIGTTOU, signal.SIG_IGN)
             gc.freeze()  # keeps the collector from copying the pages that the children share
@@ -78,18 +80,22 @@ class Launcher:
 
     def _start(self, command: dict[str, Any]) -> None:
         name = command["name"]
+        # Until the child has handlers of its own, a signal to it would ring the launcher's alarm.
+        signal.pthread_sigmask(signal.SIG_BLOCK, _CAUGHT)
         try:
-            pid = os.fork()
+            if not (pid := os.fork()):
+                signal.set_wakeup_fd(-1)
+                for number in _CAUGHT:
+                    signal.signal(number, signal.SIG_DFL)
         except OSError as error:
             self._tell(name=name, pid=0, status=1, error=f"can't start another process: {error.strerror}")
             return
+        finally:
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, _CAUGHT)
         if pid:
             self.children[pid] = name
             self._tell(name=name, pid=pid)
             return
-        signal.set_wakeup_fd(-1)
-        for number in (signal.SIGCHLD, signal.SIGTERM, signal.SIGINT):
-            signal.signal(number, signal.SIG_DFL)
         for descriptor in (self.commands, self.lifeline_holder, self.alarm, self.alarm_bell):
             os.close(descriptor)
         self._be_child(name, self._coordinator if "settings" in command else self._node, command)
@@ -101,6 +107,10 @@ class Launcher:
         try:
             work(command)
             status = 0
+        except Ending:
+            status = 0
+        except MemoryError:
+            self._tell(name=name, pid=os.getpid(), error="out of memory")
         except DaeronError as error:
             status = error.exit_status
             self._tell(name=name, pid=os.getpid(), error=str(error)[-3000:])

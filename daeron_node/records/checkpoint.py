@@ -75,8 +75,9 @@ class CheckpointFile:
                 self.warn(f"warning: the checkpoint {path} is damaged ({error}); falling back to {fallback}")
         return None
 
-    def save(self, checkpoint: Checkpoint) -> None:
+    def save(self, checkpoint: Checkpoint, durable: bool = True) -> None:
         with self.guard:
             # A damaged file must not push the last whole one out.
-            write_atomically(self.path, to_bytes(checkpoint), True, self.previous if self.whole else None)
+            keep_as = self.previous if self.whole else None
+            write_atomically(self.path, to_bytes(checkpoint), durable, keep_as, writer="new")
             self.whole = True

@@ -1,8 +1,11 @@
 """Writing to an output folder without losing what is there, and without stopping when the disk is full."""
 
 import contextlib
+import errno
 import fcntl
+import math
 import os
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,10 +13,18 @@ from daeron_node.errors import InputError
 
 Warn = Callable[[str], None]
 
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+_WARN_EVERY = 60.0
 
-def write_atomically(path: Path, content: bytes, durable: bool = False, keep_as: Path | None = None) -> None:
-    """A reader sees the old content or the new. The old file becomes `keep_as`."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
+
+def write_atomically(
+    path: Path, content: bytes, durable: bool = False, keep_as: Path | None = None, writer: str = ""
+) -> None:
+    """A reader sees the old content or the new. The old file becomes `keep_as`.
+
+    A `writer` that keeps its name across restarts reuses its draft, so kills leave no litter.
+    """
+    draft = path.with_name(f".{path.name}.{writer or os.getpid()}")
     try:
         with open(draft, "wb") as file:
             file.write(content)
@@ -31,34 +42,49 @@ def write_atomically(path: Path, content: bytes, durable: bool = False, keep_as:
 
 
 class WriteGuard:
-    """A context in which a failed write is a warning, given once until a write succeeds again."""
+    """A context in which a failed write is a warning, given at most once a minute."""
 
     def __init__(self, path: Path, warn: Warn) -> None:
-        self.path, self.warn, self.failing = path, warn, False
+        self.path, self.warn = path, warn
+        self.failing, self.warned_at = False, -math.inf
 
     def __enter__(self) -> None:
-        pass
+        if self.failing:
+            with contextlib.suppress(OSError):  # the disk may have been too full for the folder itself
+                self.path.parent.mkdir(parents=True, exist_ok=True)
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> bool:
-        if isinstance(error, OSError) and not self.failing:
+        if (
+            isinstance(error, OSError)
+            and not self.failing
+            and time.monotonic() > self.warned_at + _WARN_EVERY
+        ):
+            self.warned_at = time.monotonic()
             self.warn(f"warning: can't write {self.path} ({error.strerror}); the fit goes on without it")
         self.failing = isinstance(error, OSError)
         return self.failing
 
 
-def make_folder(path: Path) -> None:
+def make_folder(path: Path) -> bool:
+    """False if the disk is full, which the writes that follow will warn of."""
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
+        if error.errno in _DISK_FULL:
+            return False
         raise InputError(f"can't make the folder {path}: {error.strerror}; choose another --out") from None
+    return True
 
 
-def hold_lock(path: Path, taken: str) -> int:
+def hold_lock(path: Path, taken: str) -> None:
     """Keeps other processes from `path` until this one ends, however it ends. `taken` is the error."""
-    make_folder(path.parent)
+    if not make_folder(path.parent):
+        return
     try:
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o644)
     except OSError as error:
+        if error.errno in _DISK_FULL:
+            return
         raise InputError(f"can't write in {path.parent}: {error.strerror}; choose another --out") from None
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -67,4 +93,3 @@ def hold_lock(path: Path, taken: str) -> int:
         raise InputError(taken) from None
     except OSError:
         pass  # some network file systems have no locks; the coordinator still refuses a name in use
-    return descriptor

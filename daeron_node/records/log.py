@@ -1,5 +1,6 @@
 """A log of JSON lines. It is moved to NAME.1 when it is full, so the two never pass twice the limit."""
 
+import errno
 import json
 import os
 import time
@@ -14,6 +15,14 @@ MAX_LOG_BYTES = 32 * 2**20
 
 def older_part(path: Path) -> Path:
     return path.with_name(path.name + ".1")
+
+
+def _to_json(record: dict[str, Any]) -> str:
+    """JSON has no NaN or infinity, so they become null."""
+    try:
+        return json.dumps(record, allow_nan=False)
+    except ValueError:
+        return json.dumps(json.loads(json.dumps(record), parse_constant=lambda _: None))
 
 
 class EventLog:
@@ -35,11 +44,13 @@ class EventLog:
                 if self.size and os.pread(self.descriptor, 1, self.size - 1) != b"\n":
                     line = "\n"  # the last writer was cut off
                 record["format"] = FORMAT
-            data = (line + json.dumps(record) + "\n").encode()
+            data = (line + _to_json(record) + "\n").encode()
             written = os.write(self.descriptor, data)
-            self.size += written
             if written < len(data):
-                self.close()  # opening it again mends the line
+                os.ftruncate(self.descriptor, self.size)  # half a line would trip every reader
+                self.close()
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            self.size += written
 
     def close(self) -> None:
         if self.descriptor is not None:

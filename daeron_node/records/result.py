@@ -35,6 +35,6 @@ def to_model(settings: Settings, snapshot: Snapshot) -> Model:
     return Model(settings.loss, snapshot.schema, float(best[0]), best[1:].copy(), details)
 
 
-def write_model(path: Path, settings: Settings, snapshot: Snapshot) -> None:
+def write_model(path: Path, settings: Settings, snapshot: Snapshot, writer: str = "") -> None:
     text = json.dumps(model_to_json(to_model(settings, snapshot)), indent=1)
-    write_atomically(path, text.encode() + b"\n")
+    write_atomically(path, text.encode() + b"\n", writer=writer)

@@ -41,4 +41,4 @@ class Keeper:
             # Where the coordinator shares the folder, the model file is its alone.
             if snapshot is not None and not layout.lock_of(layout.coordinator_checkpoint(self.out)).exists():
                 with self.model_guard:
-                    write_model(layout.model_file(self.out), agent.settings, snapshot)
+                    write_model(layout.model_file(self.out), agent.settings, snapshot, agent.identity.name)

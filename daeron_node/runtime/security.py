@@ -2,6 +2,7 @@
 
 import hmac
 import os
+import re
 from pathlib import Path
 
 import zmq
@@ -22,8 +23,12 @@ def write_secret(path: Path) -> None:
         ) from None
     except OSError as error:
         raise InputError(f"can't write {path}: {error.strerror}") from None
-    with open(descriptor, "w") as file:
-        file.write(os.urandom(_SECRET_BYTES).hex() + "\n")
+    try:
+        with open(descriptor, "w") as file:
+            file.write(os.urandom(_SECRET_BYTES).hex() + "\n")
+    except OSError as error:
+        path.unlink()
+        raise InputError(f"can't write {path}: {error.strerror}") from None
 
 
 def read_secret(path: str | os.PathLike[str]) -> bytes:
@@ -31,6 +36,8 @@ def read_secret(path: str | os.PathLike[str]) -> bytes:
         with open(path, "rb") as file:
             content = file.read(1024)
     except OSError as error:
+        if re.fullmatch(r"[0-9a-fA-F]{64}", os.fspath(path).strip()):
+            raise InputError("--secret-file takes the path of a file, not the secret itself") from None
         raise InputError(f"can't read the secret file {path}: {error.strerror}") from None
     try:
         # A secret that was pasted into an editor may come back with a byte-order mark.
