@@ -3,18 +3,17 @@
 import argparse
 import json
 import math
+import shutil
 import sys
 import time
 
-from daeron.cli.console import show, table
+from daeron.cli.console import printable, show
 from daeron.cli.flags import add_client_flags
-from daeron.cli.summary import standing_line
+from daeron.cli.status_screen import Screen, describe
 from daeron.client import Client, NoAnswer, status_json
-from daeron_node.protocol.messages import Overview
-from daeron_node.runtime.addresses import Address, seen_from
 
-_BARS = "▁▂▃▄▅▆▇█"
 _REFRESH = 0.5
+_WATCH_PATIENCE = 1.5
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -23,62 +22,61 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--watch", action="store_true", help="keep looking, until Ctrl-C")
 
 
-def sparkline(losses: tuple[float, ...]) -> str:
-    """On a logarithmic scale above the least loss, where the late small gains still show."""
-    least, spread = min(losses), max(losses) - min(losses)
-    heights = [math.log10(1 + 999 * (loss - least) / spread) / 3 if spread else 0.0 for loss in losses]
-    return "".join(_BARS[round(height * (len(_BARS) - 1))] for height in heights)
-
-
-def describe(overview: Overview, join: Address) -> str:
-    rows = [("node", "state", "role", "rows", "round", "local loss", "pid", "address")]
-    for view in overview.nodes:
-        loss = "" if view.local_loss is None else f"{view.local_loss:.6g}"
-        address = str(seen_from(join, view.identity.address))
-        rows.append(
-            (
-                view.identity.name,
-                view.state,
-                view.role,
-                f"{view.rows:,}",
-                f"{view.round:,}",
-                loss,
-                str(view.pid),
-                address,
-            )
-        )
-    lines = [table(rows, right=(3, 4, 5, 6)), ""] if overview.nodes else []
-    lines += [f"{view.identity.name}: {view.trouble}" for view in overview.nodes if view.trouble]
-    lines.append(standing_line(overview))
-    if len(overview.trend) > 1:
-        lines.append(f"trend {overview.trend[0]:.6g} {sparkline(overview.trend)} {overview.trend[-1]:.6g}")
-    return "\n".join(lines)
-
-
 def main(args: argparse.Namespace) -> int:
     with Client(args.join, args.secret_file) as client:
+        if args.watch:
+            try:
+                (_watch_json if args.json else _watch)(client)
+            except KeyboardInterrupt:
+                return 0
+        elif args.json:
+            show(json.dumps(status_json(client.overview(), client.address)))
+        else:
+            show("\n".join(describe(client.overview(), client.address, _screen()._replace(height=math.inf))))
+    return 0
 
-        def look() -> str:
-            overview = client.overview()
-            return (
-                json.dumps(status_json(overview, client.address))
-                if args.json
-                else describe(overview, client.address)
-            )
 
-        if not args.watch:
-            show(look())
-            return 0
+def _screen() -> Screen:
+    unicode = (sys.stdout.encoding or "").lower().startswith("utf")
+    if not sys.stdout.isatty():
+        return Screen(unicode=unicode)
+    columns, lines = shutil.get_terminal_size()
+    # Text in the last column or a newline on the last line would make the terminal scroll.
+    return Screen(max(columns - 1, 10), max(lines - 1, 1), unicode)
+
+
+def _watch_json(client: Client) -> None:
+    while True:
         try:
-            while True:
-                try:
-                    text = look()
-                except NoAnswer as error:
-                    text = json.dumps({"error": str(error)}) if args.json else f"{error}; still trying"
-                if not args.json:
-                    sys.stdout.write("\x1b[H\x1b[2J" if sys.stdout.isatty() else "\n")
-                show(text)
-                sys.stdout.flush()
-                time.sleep(_REFRESH)
-        except KeyboardInterrupt:
-            return 0
+            show(json.dumps(status_json(client.overview(), client.address)))
+        except NoAnswer as error:
+            show(json.dumps({"error": str(error)}))
+        sys.stdout.flush()
+        time.sleep(_REFRESH)
+
+
+def _watch(client: Client) -> None:
+    overview, answered_at, before = None, time.monotonic(), None
+    while True:
+        alarm = ""
+        try:
+            overview, answered_at = client.overview(patience=_WATCH_PATIENCE), time.monotonic()
+        except NoAnswer as error:
+            alarm = f"{error}; still trying"
+            if overview is not None:
+                alarm += f". What follows is {time.monotonic() - answered_at:.0f} s old."
+        lines = describe(overview, client.address, _screen(), alarm)
+        if sys.stdout.isatty():
+            _redraw(lines)
+        elif lines != before:
+            show("\n".join([*lines, ""]))
+        before = lines
+        sys.stdout.flush()
+        time.sleep(_REFRESH)
+
+
+def _redraw(lines: list[str]) -> None:
+    """Writes over the last look, since clearing the screen first would flicker."""
+    encoding = sys.stdout.encoding or "utf-8"
+    text = "".join(f"{printable(line)}\x1b[K\n" for line in lines)
+    sys.stdout.write(f"\x1b[H{text}\x1b[J".encode(encoding, "replace").decode(encoding))

@@ -1,0 +1,65 @@
+"""daeron report"""
+
+import argparse
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from daeron.cli.console import say, show
+from daeron.extras import require
+from daeron.report.run import labels_for, load_run
+from daeron_node.errors import InputError
+from daeron_node.records.files import write_atomically
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "folders", nargs="+", type=Path, metavar="DIR", help="the --out of a run, a coordinator or a node"
+    )
+    parser.add_argument(
+        "--html",
+        type=Path,
+        metavar="FILE",
+        help="the page (default: report.html in DIR, or comparison.html in the first of several)",
+    )
+    parser.add_argument("--csv", type=Path, metavar="FOLDER", help="also write tidy CSV tables there")
+    parser.add_argument("--png", type=Path, metavar="FOLDER", help="also write each plot there as a PNG")
+
+
+def main(args: argparse.Namespace) -> int:
+    folders: list[Path] = args.folders
+    page: Path = args.html or folders[0] / ("report.html" if len(folders) == 1 else "comparison.html")
+    if page.suffix.lower() not in (".html", ".htm"):
+        # Nor can a slip then write over a log or the data.
+        raise InputError(f"--html needs a file name that ends in .html, not {page}")
+    require("matplotlib", "report")
+    from daeron.report.exports import write_csv_tables, write_png_plots
+    from daeron.report.page import render_page
+
+    runs = [
+        load_run(folder, label, every_line=args.csv is not None)
+        for folder, label in zip(folders, labels_for(folders), strict=True)
+    ]
+    for run in runs:
+        for note in run.notes:
+            say(f"{run.label}: {note}")
+    with _writing(page, page.parent, "--html"):
+        write_atomically(page, render_page(runs).encode())
+    for folder, flag, write in ((args.csv, "--csv", write_csv_tables), (args.png, "--png", write_png_plots)):
+        if folder is not None:
+            with _writing(folder, folder, flag):
+                write(runs, folder)
+    return 0
+
+
+@contextmanager
+def _writing(target: Path, folder: Path, flag: str) -> Iterator[None]:
+    try:
+        os.makedirs(folder, exist_ok=True)
+        yield
+    except OSError as error:
+        raise InputError(
+            f"can't write {target}: {error.strerror}; choose another place with {flag}"
+        ) from None
+    show(str(target))

@@ -1,0 +1,1 @@
+"""`daeron report`: from the logs in output folders to a page, plots and tables."""

@@ -1,0 +1,187 @@
+"""The HTML page. It has no script and names no other file, and every text from a log passes `_text`."""
+
+import html
+from collections.abc import Iterable, Sequence
+from importlib.resources import files
+
+from daeron.report import tables
+from daeron.report.canvas import NARROW, WIDE, Plot, to_svg
+from daeron.report.comparison_plots import comparison_plots, run_colour
+from daeron.report.run import Run
+from daeron.report.run_plots import RunPlots
+from daeron.report.words import plain
+
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+_MOST_COEFFICIENTS = 200
+_MOST_EVENTS = 1000
+_MOST_OPEN_ROWS = 24
+
+
+def render_page(runs: list[Run]) -> str:
+    drawn = [RunPlots(run, index) for index, run in enumerate(runs)]
+    title = _text(", ".join(run.label for run in runs))
+    sections = {
+        "Comparison": _comparison(runs) if len(runs) > 1 else "",
+        "Over time": _over_time(drawn),
+        "Model": _model(runs),
+        "Nodes": "".join(_nodes(plots, len(runs) > 1) for plots in drawn),
+        "Events": "".join(_events(run, len(runs) > 1) for run in runs),
+    }
+    anchors = {name: name.lower().replace(" ", "-") for name, content in sections.items() if content}
+    links = "".join(f'<a href="#{anchor}">{name}</a>' for name, anchor in anchors.items())
+    body = "\n".join(
+        f'<section id="{anchor}"><h2>{name}</h2>{sections[name]}</section>'
+        for name, anchor in anchors.items()
+    )
+    picked = ",".join(f"main:has(.{name}:hover) .{name}" for plots in drawn for name in plots.ids.values())
+    style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
+    return f"""<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<link rel="icon" href="data:,">
+<title>{title} · daeron report</title>
+<style>{style}{picked or ".none"} {{ --picked: 1 }}</style></head>
+<body><main class="{"several" if len(runs) > 1 else "single"}" style="--runs: {len(runs)}">
+<header><div><p>daeron report</p><h1>{title}</h1></div><nav>{links}</nav></header>
+{_summary(runs)}
+{body}
+</main></body></html>
+"""
+
+
+def _text(text: str) -> str:
+    return html.escape(plain(text))
+
+
+def _swatch(colour: str) -> str:
+    return f'<i class="swatch" style="background: {colour}"></i>'
+
+
+def _run_names(runs: list[Run]) -> list[str]:
+    return [_swatch(run_colour(index)) + _text(run.label) for index, run in enumerate(runs)]
+
+
+def _row(cells: Iterable[str], kind: str = "") -> str:
+    """The cells are HTML."""
+    return f'<tr class="{kind}">{"".join(f"<td>{cell}</td>" for cell in cells)}</tr>'
+
+
+def _table(kind: str, head: Sequence[str], rows: Iterable[str]) -> str:
+    cells = "".join(f'<th scope="col">{cell}</th>' for cell in head)
+    return (
+        f'<div class="scrolls"><table class="{kind}"><thead><tr>{cells}</tr></thead>'
+        f"<tbody>{''.join(rows)}</tbody></table></div>"
+    )
+
+
+def _pairs(kind: str, facts: dict[str, str]) -> str:
+    pairs = (f"<div><dt>{name}</dt><dd>{_text(value)}</dd></div>" for name, value in facts.items() if value)
+    return f'<dl class="{kind}">{"".join(pairs)}</dl>'
+
+
+def _summary(runs: list[Run]) -> str:
+    notes = "".join(
+        f"<li>{_text(f'{run.label}: {note}' if len(runs) > 1 else note)}</li>"
+        for run in runs
+        for note in run.notes
+    )
+    notes = notes and f'<ul class="notes">{notes}</ul>'
+    if len(runs) == 1:
+        return _pairs("problem", tables.problem(runs[0])) + _pairs("cards", tables.headline(runs[0])) + notes
+    facts = [tables.headline(run) | tables.problem(run) for run in runs]
+    rows = (_row([name, *(_text(each[name]) for each in facts)]) for name in facts[0])
+    return f"<section>{_table('summary', ['', *_run_names(runs)], rows)}</section>{notes}"
+
+
+def _figure(plot: Plot, content: str) -> str:
+    return f"<figure><figcaption><h3>{plot.title}</h3> {_text(plot.caption)}</figcaption>{content}</figure>"
+
+
+def _comparison(runs: list[Run]) -> str:
+    figures = "".join(_figure(plot, to_svg(plot, NARROW, {})) for plot in comparison_plots(runs))
+    return f'<p>Each curve is the median of a run\'s nodes.</p><div class="pairs">{figures}</div>'
+
+
+def _over_time(drawn: list[RunPlots]) -> str:
+    several, figures = len(drawn) > 1, []
+    names = {gid: node for plots in drawn for node, gid in plots.ids.items()}
+    heads = [f"<h4>{name}</h4>" if several else "" for name in _run_names([plots.run for plots in drawn])]
+    for row in zip(*(plots.plots() for plots in drawn), strict=True):
+        cells = "".join(
+            f"<div>{head}{to_svg(plot, NARROW if several else WIDE, names)}</div>"
+            for head, plot in zip(heads, row, strict=True)
+        )
+        figures.append(_figure(row[0], f'<div class="columns">{cells}</div>'))
+    paused = any(plots.axis.pauses for plots in drawn)
+    shading = " In green stretches the job had its verdict and rested; in grey ones no node logged a loss."
+    return (
+        f"<p>A run's plots share one time axis. Dotted lines mark departures.{shading if paused else ''}</p>"
+        f'<div class="scrolls">{"".join(figures)}</div>'
+    )
+
+
+def _model(runs: list[Run]) -> str:
+    listed = [tables.coefficients(run) for run in runs]
+    # The intercept goes by its place, since a column may have any name.
+    models = [{(place > 0, name): value for place, (name, value) in enumerate(each)} for each in listed]
+    sizes: dict[tuple[bool, str], float] = {}
+    for model in models:
+        sizes |= {key: max(abs(value), sizes.get(key, 0.0)) for key, value in model.items()}
+    if not sizes:
+        return ""
+    shown = set(sorted(sizes, key=lambda key: (key[0], -sizes[key]))[: _MOST_COEFFICIENTS + 1])
+    largest = max(size for key, size in sizes.items() if key[0]) or 1.0
+
+    def cell(key: tuple[bool, str], value: float | None) -> str:
+        if value is None:
+            return ""
+        share = 50 * value / largest if key[0] else 0
+        bar = f'<i style="margin-left: {50 + min(share, 0):.1f}%; width: {abs(share):.1f}%"></i>'
+        return f'<span class="value">{value:.8g}</span><span class="bar">{bar}</span>'
+
+    rows = (
+        _row([_text(key[1]), *(cell(key, model.get(key)) for model in models)])
+        for key in sizes
+        if key in shown
+    )
+    words = ["In the data's own units, so a bar's length is not a feature's importance."]
+    words += sorted(
+        {
+            f"A positive score means {run.model.schema.labels[-1]!r}."
+            for run in runs
+            if run.model and run.model.schema.labels
+        }
+    )
+    if len(shown) < len(sizes):
+        words.append(
+            f"These are the {_MOST_COEFFICIENTS} largest of {len(sizes) - 1:,}; --csv writes them all."
+        )
+    head = ["feature", *(_run_names(runs) if len(runs) > 1 else ["coefficient"])]
+    return f"<p>{_text(' '.join(words))}</p>{_table('model', head, rows)}"
+
+
+def _folded(run: Run, several: bool, what: str, size: int, content: str) -> str:
+    summary = _text(f"{run.label}: " * several + f"{size:,} {what}{'s' * (size != 1)}")
+    state = " open" if size <= _MOST_OPEN_ROWS and not several else ""
+    return f"<details{state}><summary>{summary}</summary>{content}</details>"
+
+
+def _nodes(plots: RunPlots, several: bool) -> str:
+    rows = [
+        _row([_swatch(plots.colours[node]) + _text(node), *cells], f"node {plots.ids[node]}")
+        for node, *cells in tables.node_rows(plots.run)
+    ]
+    return _folded(plots.run, several, "node", len(rows), _table("nodes", tables.NODE_COLUMNS, rows))
+
+
+def _events(run: Run, several: bool) -> str:
+    events = tables.event_rows(run)
+    rows = (
+        _row([f"{time - run.began:,.3f}", *map(_text, words)], "death" if words[0] == "death" else "")
+        for time, *words in events[-_MOST_EVENTS:]
+    )
+    content = _table("events", ("seconds", "event", "node", "detail"), rows)
+    if len(events) > _MOST_EVENTS:
+        content = f"<p>These are the last {_MOST_EVENTS:,}; --csv writes them all.</p>{content}"
+    return _folded(run, several, "event", len(events), content)
