@@ -1,1 +1,36 @@
 """Fit one model to data spread over machines that come and go."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from daeron_node.errors import DaeronError, InputError
+
+if TYPE_CHECKING:
+    from daeron.api.cluster import Cluster
+    from daeron.api.fitting import fit
+    from daeron.api.inputs import File
+    from daeron.api.messages import ConvergenceWarning
+    from daeron.api.model import Model, load
+
+__all__ = ["Cluster", "ConvergenceWarning", "DaeronError", "File", "InputError", "Model", "fit", "load"]
+
+# Imported on first use: the command line must set NumPy's threads before NumPy is imported.
+_HOMES = {
+    "Cluster": "cluster",
+    "ConvergenceWarning": "messages",
+    "File": "inputs",
+    "Model": "model",
+    "fit": "fitting",
+    "load": "model",
+}
+
+if not TYPE_CHECKING:  # so that a type checker still catches a misspelt name
+
+    def __getattr__(name):
+        if name not in _HOMES:
+            raise AttributeError(f"module 'daeron' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"daeron.api.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -25,7 +25,7 @@ _ROWS_AT_ONCE = 2**16
 def predict_file(model: Model, path: Path, options: ReadOptions, out: TextIO, notify: Notify) -> None:
     """Write CSV with one line for each row of the file. Nothing is written if the file is refused."""
     _check_linear(model)
-    labels = _labels(model, notify) if model.loss in CLASSIFIERS else None
+    labels = list(map(spreadsheet_safe, two_labels(model, notify))) if model.loss in CLASSIFIERS else None
     values = _score(model, read_file(path, options, notify, model.schema))
     header = ["prediction", "probability"] if model.loss == "logistic" else ["prediction"]
     # The csv module writes a lone empty cell as "", so that readers don't skip the line.
@@ -67,14 +67,14 @@ def _check_linear(model: Model) -> None:
         raise InputError('a custom objective has no predictions; its solution is "coef" in model.json')
 
 
-def _labels(model: Model, notify: Notify) -> tuple[str, str]:
+def two_labels(model: Model, notify: Notify) -> tuple[str, str]:
     labels = model.schema.labels
     if not labels:
         notify('the model has no "labels", so its predictions are written as 0 and 1')
         return "0", "1"
     if len(labels) == 1:
         raise InputError(f"the model has seen only the label {quoted(labels[0])}; fit it on both")
-    return spreadsheet_safe(labels[0]), spreadsheet_safe(labels[1])
+    return labels[0], labels[1]
 
 
 def _score(model: Model, table: Table) -> Floats:

@@ -1,19 +1,16 @@
 """The owner's side of a local cluster: starting, signalling and watching its processes."""
 
 import contextlib
-import json
 import os
-import select
 import signal
-import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
 from daeron.client import Client, NoAnswer
-from daeron.local.handover import LineReader, park_shard, write_line
-from daeron.threads import ONE_THREAD
+from daeron.local.handover import park_shard
+from daeron.local.link import Link
 from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.protocol.messages import Overview, Stop
@@ -51,15 +48,19 @@ class LocalCluster:
         secret_file: str = "",
         insecure: bool = False,
         monitor: str = "",
+        link: Link | None = None,
     ) -> None:
-        """With `inherited` shards this process is forked, which is quickest but needs it to have no threads."""
+        """With `inherited` shards this process is forked, which is quickest but needs it to have no threads.
+
+        A `link` is a launcher that is running already, and `release` hands it back.
+        """
         self.settings, self.out, self.warn = settings, out, warn
         self.secret_file, self.insecure = secret_file, insecure
         self.processes: dict[str, Process] = {}
         self.parking: Any = None
         self.parked = 0
         self.client: Client | None = None
-        self._start_launcher(inherited)
+        self.link, self.closed = link or Link(inherited), False
         try:
             options = [bind, str(out), secret_file, insecure, 0.0, monitor]
             coordinator = self._start({"name": COORDINATOR, "options": options, "settings": settings})
@@ -78,35 +79,6 @@ class LocalCluster:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def _start_launcher(self, inherited: dict[str, Shard] | None) -> None:
-        (commands, self.commands), (self.events, events) = os.pipe(), os.pipe()
-        self.reader = LineReader(self.events)
-        if inherited is not None:
-            from daeron.local.launcher import Launcher
-
-            sys.stdout.flush()
-            if not (pid := os.fork()):
-                os.close(self.commands)
-                os.close(self.events)
-                Launcher(commands, events, inherited).serve()
-            self.wait_for_launcher: Callable[[], object] = lambda: os.waitpid(pid, 0)
-        else:
-            import subprocess
-
-            # -P keeps the working folder, and any coordinator.py in it, from the front of the path.
-            root = str(Path(__file__).parents[2])
-            program = (
-                "import sys; sys.path.append(sys.argv[2]); from daeron.local.launcher import main; main()"
-            )
-            self.wait_for_launcher = subprocess.Popen(
-                [sys.executable, "-P", "-c", program, json.dumps([commands, events, sys.path]), root],
-                stdin=subprocess.DEVNULL,
-                pass_fds=(commands, events),
-                env=ONE_THREAD | dict(os.environ),
-            ).wait
-        os.close(commands)
-        os.close(events)
 
     def start_node(
         self,
@@ -131,23 +103,23 @@ class LocalCluster:
         self.parking = self.parking or tempfile.TemporaryDirectory(prefix="daeron-")
         self.parked += 1
         path = os.path.join(self.parking.name, f"{self.parked}.shard")
-        park_shard(shard, path)
+        try:
+            park_shard(shard, path)
+        except OSError as error:
+            raise DaeronError(
+                f"can't hand a node its rows through {path}: {error.strerror or error}; "
+                "set TMPDIR to another folder"
+            ) from None
         return path
 
     def _start(self, command: dict[str, Any]) -> Process:
         self.processes[command["name"]] = process = Process(command)
-        self._send(command)
+        self.link.send(command)
         self.pump(0.0)
         return process
 
-    def _send(self, command: dict[str, Any]) -> None:
-        try:
-            write_line(self.commands, command)
-        except BrokenPipeError:
-            raise DaeronError("the process that launches the nodes has died") from None
-
     def restart(self, name: str) -> Process:
-        """Starts a node, or the coordinator, as it was started before. One that still runs is killed first."""
+        """Starts a node, or the coordinator, as it was started before. One that runs is killed first."""
         self.end(name)
         return self._start(self.processes[name].command)
 
@@ -157,7 +129,7 @@ class LocalCluster:
         return process.pid or 0
 
     def send_signal(self, name: str, number: int) -> None:
-        self._send({"signal": int(number), "pid": self.pid(name)})
+        self.link.send({"signal": int(number), "pid": self.pid(name)})
 
     def end(self, name: str, number: int = signal.SIGKILL) -> None:
         """Sends a signal that ends the process, and waits until it has gone."""
@@ -168,19 +140,21 @@ class LocalCluster:
 
     def pump(self, wait: float) -> None:
         """Takes in the launcher's news."""
-        while not self.reader.ended and select.select([self.events], [], [], wait)[0]:
-            wait = 0.0
-            for event in self.reader.read():
-                process = self.processes[event["name"]]
-                if "warning" in event:
-                    self.warn(event.pop("warning"))
-                for field in event.keys() - {"name"}:
-                    setattr(process, field, event[field])
+        if not self.closed:
+            self._note(self.link.receive(wait))
+
+    def _note(self, events: list[dict[str, Any]]) -> None:
+        for event in events:
+            process = self.processes[event["name"]]
+            if "warning" in event:
+                self.warn(event.pop("warning"))
+            for field in event.keys() - {"name"}:
+                setattr(process, field, event[field])
 
     def _wait_for(self, condition: Callable[[], bool]) -> None:
         deadline = time.monotonic() + _START_PATIENCE
         while not condition():
-            if self.reader.ended or time.monotonic() > deadline:
+            if self.closed or self.link.ended or time.monotonic() > deadline:
                 raise DaeronError("the process that launches the nodes has died or hangs")
             self.pump(0.1)
 
@@ -212,17 +186,24 @@ class LocalCluster:
             with contextlib.suppress(NoAnswer):
                 self.client.ask(Stop(), Stop, patience=2.5)
 
+    def release(self) -> Link:
+        """Kills every process, so that nothing more is written, and gives up the launcher for another job."""
+        for name in self.processes:
+            self.send_signal(name, signal.SIGKILL)
+        self._wait_for(lambda: not any(process.running for process in self.processes.values()))
+        self._let_go()
+        return self.link
+
     def close(self) -> None:
-        if self.commands < 0:
-            return
-        os.close(self.commands)
-        self.commands = -1
+        if not self.closed:
+            try:
+                self._note(self.link.close())
+            finally:
+                self._let_go()
+
+    def _let_go(self) -> None:
+        self.closed = True
         if self.client is not None:
             self.client.close()
-        with contextlib.suppress(ChildProcessError):
-            self.wait_for_launcher()
-        self.pump(0.0)
-        os.close(self.events)
-        self.reader.ended = True
         if self.parking is not None:
             self.parking.cleanup()

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
-from daeron_node.protocol.schema import merge
+from daeron_node.protocol.schema import Schema, merge
 from daeron_node.protocol.settings import CLASSIFIERS, Settings
 from daeron_node.protocol.shapes import check_capacity
 
@@ -21,8 +21,12 @@ def check_sites(shards: Sequence[Shard], titles: Sequence[str], settings: Settin
             schema = merge(schema, shard.schema)
         except InputError as error:
             raise InputError(f"{titles[number] if titles else f'site {number}'}: {error}") from None
+    check_two_classes(schema, settings)
+    check_capacity(len(shards), schema, settings)
+
+
+def check_two_classes(schema: Schema, settings: Settings) -> None:
     if settings.loss in CLASSIFIERS and len(schema.labels) < 2:
         raise InputError(
             f"the target {schema.target!r} has only one class, {schema.labels[0]!r}; it needs two"
         )
-    check_capacity(len(shards), schema, settings)

@@ -1,5 +1,8 @@
 """A user's own convex function, behind the same interface as the built-in losses."""
 
+import importlib
+import os
+import reprlib
 import traceback
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -14,21 +17,25 @@ from daeron_node.protocol.state import Moments
 
 T = TypeVar("T")
 
+_MACHINERY = (os.path.dirname(os.path.dirname(__file__)) + os.sep, importlib.__file__, "<frozen importlib")
+_LONGEST_REPORT = 2500  # it travels in one message to the coordinator
+
 
 def call_users_code(what: str, call: Callable[[], T]) -> T:
     """Runs `call`, and reports a failure with the user's frames alone."""
     try:
         return call()
-    except Exception as error:
-        frames = [
-            frame
-            for frame in traceback.extract_tb(error.__traceback__)
-            if "daeron_node" not in frame.filename and "importlib" not in frame.filename
-        ]
-        lines = traceback.format_list(frames) + traceback.format_exception_only(error)
-        raise DaeronError(
-            f"{what} failed:\nTraceback (most recent call last):\n{''.join(lines)}".rstrip()
-        ) from None
+    except (Exception, SystemExit) as error:
+        raise DaeronError(f"{what} failed:\n{_users_traceback(error)}") from None
+
+
+def _users_traceback(error: BaseException) -> str:
+    report = traceback.TracebackException.from_exception(error)
+    report.stack[:] = [frame for frame in report.stack if not frame.filename.startswith(_MACHINERY)]
+    text = "".join(report.format()).rstrip()
+    if len(text) <= _LONGEST_REPORT:
+        return text
+    return f"{text[: _LONGEST_REPORT // 2]}\n  ...\n{text[-_LONGEST_REPORT // 2 :]}"
 
 
 class CustomObjective(Objective):
@@ -43,7 +50,9 @@ class CustomObjective(Objective):
         for method in ("value", "subgradient"):
             if not callable(getattr(self.function, method, None)):
                 raise InputError(f"{self.title} has no method {method}(x)")
-        dimension = getattr(self.function, "dimension", features.shape[1])
+        dimension = call_users_code(
+            self.title, lambda: getattr(self.function, "dimension", features.shape[1])
+        )
         if not isinstance(dimension, int | np.integer) or dimension < 1:
             raise InputError(f"{self.title} has the dimension {dimension!r}, not a whole number above 0")
         self.dimension = int(dimension)
@@ -51,13 +60,28 @@ class CustomObjective(Objective):
 
     def evaluate(self, model: Floats, batch: int = 0) -> tuple[float, Floats]:
         x = self.narrow(model)[1:]
-        value = call_users_code(self.title, lambda: float(self.function.value(x.copy())))
-        slope = call_users_code(self.title, lambda: np.asarray(self.function.subgradient(x.copy()), float))
-        if slope.shape != x.shape:
+        value, slope = self._call("value", x), self._call("subgradient", x)
+        if value.size != 1:
+            raise DaeronError(f"{self.title} gave a value of shape {value.shape}, not one number")
+        if slope.shape != x.shape and not slope.size == x.size == 1:
             raise DaeronError(f"{self.title} gave a subgradient of shape {slope.shape}, not {x.shape}")
-        if not (np.isfinite(value) and np.isfinite(slope).all()):
-            raise DaeronError(f"{self.title} gave NaN or infinity, at x = {np.array2string(x, threshold=10)}")
-        return self._finish(model, value, np.append(0.0, slope))
+        return self._finish(model, value.item(), np.append(0.0, slope))
+
+    def _call(self, method: str, x: Floats) -> Floats:
+        given = call_users_code(self.title, lambda: getattr(self.function, method)(x.copy()))
+        try:
+            numbers = np.asarray(given)
+        except (ValueError, TypeError, RuntimeError):
+            numbers = np.asarray(None)
+        if numbers.dtype.kind not in "fiub":
+            raise DaeronError(f"{self.title} gave the {method} {reprlib.repr(given)}, which is not numeric")
+        if not np.isfinite(numbers).all():
+            raise DaeronError(
+                f"{self.title} gave NaN or infinity as its {method}, "
+                f"at x = {np.array2string(x, threshold=10)}; "
+                "it must be finite at every x that --constraint allows"
+            )
+        return numbers.astype(float, copy=False)
 
     def moments(self, model: Floats, softness: float, sampled: bool) -> Moments:
         # With no features to measure, the subgradient's length is all that tells the scale.

@@ -22,6 +22,7 @@ class Schema(NamedTuple):
     columns: tuple[Column, ...]
     labels: tuple[str, ...] = ()  # a classifier's one or two labels, sorted
     sparse: bool = False  # absent columns are zeros, as in LIBSVM files
+    inputs: tuple[str, ...] = ()  # the data's features, where `columns` are a custom objective's own unknowns
 
 
 def name_key(name: str) -> str:
@@ -139,6 +140,18 @@ def merge(job: Schema, node: Schema) -> Schema:
     if bool(job.labels) != bool(node.labels):
         here, there = ("labels", "numbers") if node.labels else ("numbers", "labels")
         raise InputError(f"the target {quoted(job.target)} holds {here} on the node but {there} in the job")
+    if job.inputs != node.inputs and list(map(name_key, job.inputs)) != list(map(name_key, node.inputs)):
+        raise InputError(
+            "an objective with its own dimension needs the same features in the same order at every site, "
+            f"but the node has {listed(node.inputs or feature_names(node))} and the job has "
+            f"{listed(job.inputs or feature_names(job))}; put them in order with --columns"
+        )
+    if job.inputs and len(job.columns) != len(node.columns):
+        raise InputError(
+            f"the objective has the dimension {len(node.columns):,} on the node "
+            f"but {len(job.columns):,} in the job"
+        )
+    _check_spelling(f"the target {quoted(job.target)}", node.labels, job.labels)
     labels = sort_labels((*job.labels, *node.labels))
     if len(labels) > 2:
         raise InputError(
@@ -169,6 +182,7 @@ def _merge_columns(job: Schema, node: Schema) -> tuple[Column, ...]:
         if place is not None and column.levels != columns[place].levels:
             _check_same_kind(column, columns[place])
             name, known = columns[place]
+            _check_spelling(f"column {quoted(name)}", column.levels, known)
             levels = {level_key(level): level for level in (*column.levels, *known)}
             if len(levels) > len(known):
                 columns[place] = Column(name, tuple(sorted(levels.values())))
@@ -190,6 +204,20 @@ def _check_same_kind(on_node: Column, in_job: Column) -> None:
             f"column {quoted(in_job.name)} holds {here} on the node but {there} in the job; "
             "correct the file, or name the column in --text to read it as levels everywhere"
         )
+
+
+def _check_spelling(what: str, on_node: Sequence[str], in_job: Sequence[str]) -> None:
+    """Refuses male at one site and Male at another, unless a site shows that case matters: AA and Aa."""
+    known = {level.casefold(): level for level in in_job}
+    if len(known) < len(in_job) or len({level.casefold() for level in on_node}) < len(on_node):
+        return
+    for level in on_node:
+        twin = known.get(level.casefold(), level)
+        if level_key(twin) != level_key(level):
+            raise InputError(
+                f"{what} has {quoted(level)} on the node but {quoted(twin)} in the job, which differ only "
+                "in letter case; spell them alike at every site"
+            )
 
 
 def positions(part: Schema, whole: Schema) -> Integers:

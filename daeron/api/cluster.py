@@ -1,0 +1,127 @@
+"""A running job whose nodes the caller adds, ends and brings back."""
+
+import itertools
+import os
+import signal
+import weakref
+from typing import Any, Self, Unpack
+
+from daeron.api.inputs import read_site
+from daeron.api.job import Job
+from daeron.api.messages import flags_explained, warn_caller
+from daeron.api.model import Model
+from daeron.api.options import Options, like, read_keywords
+from daeron.local.sites import check_two_classes
+from daeron_node.errors import InputError
+from daeron_node.protocol.schema import Schema, listed, merge
+from daeron_node.protocol.shapes import check_capacity
+from daeron_node.protocol.state import NAME_RULE, is_valid_name
+
+
+class Cluster:
+    """A coordinator on this machine, to which nodes are added. Use it in a `with` block, or call `close`.
+
+    The fit begins once `min_nodes` have been added, and follows every change of nodes in the background.
+    `out` and the other keywords are those of `fit`.
+    """
+
+    def __init__(
+        self, *, min_nodes: int = 1, out: str | os.PathLike[str] | None = None, **options: Unpack[Options]
+    ) -> None:
+        with flags_explained():
+            settings, self._objective = read_keywords(options, min_nodes)
+            self._job = Job(settings, out)
+        self._schema: Schema | None = None
+        self._finalizer = weakref.finalize(self, self._job.close)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def nodes(self) -> dict[str, int]:
+        """The name and process id of each node that is running."""
+        job = self._job
+        with job.lock:
+            return {} if job.cluster.closed else {name: job.cluster.pid(name) for name in job.running()}
+
+    def add(self, data: Any, y: Any = None, *, name: str | None = None) -> str:
+        """Starts a node on one table, and returns its name without waiting for it to join."""
+        job = self._job
+        with flags_explained():
+            shard = read_site(data, y, job.settings)
+            with job.lock:
+                job.check_open()
+                name = self._new_name(name)
+                schema = merge(self._schema or shard.schema, shard.schema)
+                check_capacity(len(job.running()) + 1, schema, job.settings)
+                job.cluster.start_node(name, shard, objective=self._objective)
+                self._schema = schema
+        return name
+
+    def _new_name(self, name: str | None) -> str:
+        taken = self._job.cluster.processes
+        if name is None:
+            return next(free for number in itertools.count() if (free := f"node-{number}") not in taken)
+        if not is_valid_name(like("", "name", name)):
+            raise InputError(f"the name {name!r} is not allowed: a name has {NAME_RULE}")
+        if name in taken:
+            raise InputError(f"there is a node {name!r} already; restart it, or choose another name")
+        return name
+
+    def kill(self, name: str) -> None:
+        """Ends a node without warning, as a crash would. Its rows stop counting."""
+        self._end(name, signal.SIGKILL)
+
+    def stop(self, name: str) -> None:
+        """Has a node leave in good order. Its rows stop counting."""
+        self._end(name, signal.SIGTERM)
+
+    def restart(self, name: str) -> None:
+        """Starts a node again from its checkpoint. If it is still running, it is killed first."""
+        job = self._job
+        with job.lock:
+            self.kill(name)
+            job.cluster.restart(name)
+            job.dismissed.discard(name)
+
+    def _end(self, name: str, number: int) -> None:
+        job = self._job
+        with job.lock:
+            job.check_open()
+            if not name or name not in job.cluster.processes:
+                known = listed(filter(None, job.cluster.processes)) or "none"
+                raise InputError(f"there is no node {name!r}; the nodes are {known}")
+            job.dismissed.add(name)
+            job.cluster.end(name, number)
+
+    def wait(self, seconds: float | None = None) -> Model:
+        """The model of exactly the running nodes, once it has converged.
+
+        After `seconds` or `max_rounds`, it is the best model so far, with a `ConvergenceWarning`.
+        """
+        job = self._job
+        with flags_explained():
+            with job.lock:
+                job.check_open()
+                added = len(job.cluster.processes) - 1
+            if self._schema is None or added < job.settings.min_nodes:
+                raise InputError(
+                    f"the fit begins with {job.settings.min_nodes} nodes, and {added} were added"
+                )
+            check_two_classes(self._schema, job.settings)
+            record, doubts = job.wait(seconds)
+        for doubt in doubts:
+            warn_caller(doubt)
+        return Model(record, self.history())
+
+    def history(self) -> list[dict[str, Any]]:
+        """Every node's loss lines so far, in time order. It can still be called after `close`."""
+        return self._job.history()
+
+    def close(self) -> None:
+        """Ends every process."""
+        self._finalizer.detach()
+        self._job.close(keep_history=True)

@@ -1,0 +1,77 @@
+"""One call from data to a model."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+from daeron.api.inputs import read_sites
+from daeron.api.job import Job, patience
+from daeron.api.messages import flags_explained, warn_caller
+from daeron.api.model import Model
+from daeron.api.options import Options, like, read_keywords
+from daeron.local.sites import check_sites, node_names
+from daeron_node.data.shard import Shard, split_shard
+from daeron_node.errors import InputError
+from daeron_node.protocol.settings import Settings
+from daeron_node.protocol.shapes import check_capacity
+
+DEFAULT_NODES = 8
+
+
+def fit(
+    data: Any,
+    y: Any = None,
+    *,
+    nodes: int | None = None,
+    split: str = "shuffle",
+    seed: int = 0,
+    seconds: float | None = None,
+    out: str | os.PathLike[str] | None = None,
+    **options: Unpack[Options],
+) -> Model:
+    """Fits a model with a coordinator and nodes that are processes on this machine.
+
+    `data` is a 2-D array, a data frame, a dictionary of columns, a path or a `File`. Its rows are dealt to
+    `nodes` nodes (8, or one for each row if there are fewer) as `split` and `seed` say. A list of tables is
+    one node each. The target is `y`, or else the column that `target` names, or else the last column.
+
+    The other keywords are the flags of `daeron run`: target, loss, quantile, huber_delta, l1, l2, intercept,
+    constraint, columns, drop, text, objective, tol, max_rounds, step, topology, timeout and method.
+
+    The fit ends when it has converged, or with a `ConvergenceWarning` at `seconds` or `max_rounds`. The logs
+    are kept only if `out` names a folder for them.
+    """
+    with flags_explained():
+        settings, objective = read_keywords(options)
+        patience(seconds)
+        shards, titles = read_sites(data, y, settings)
+        check_sites(shards, titles, settings)
+        shards = deal(shards, settings, nodes, split, seed)
+        job = Job(settings._replace(min_nodes=len(shards)), out)
+        try:
+            start_nodes(job, shards, objective)
+            del shards  # the nodes have their own copies
+            record, doubts = job.wait(seconds)
+        finally:
+            job.close(keep_history=True)
+        model = Model(record, job.history())
+        if out is not None:
+            model.save(job.out)
+    for doubt in doubts:
+        warn_caller(doubt)
+    return model
+
+
+def deal(shards: list[Shard], settings: Settings, nodes: int | None, split: str, seed: int) -> list[Shard]:
+    if len(shards) > 1:
+        if nodes not in (None, len(shards)):
+            raise InputError(f"{len(shards)} tables are one node each, so nodes can't be {nodes}")
+        return shards
+    count = min(DEFAULT_NODES, len(shards[0].target)) if nodes is None else like(0, "nodes", nodes)
+    check_capacity(count, shards[0].schema, settings)
+    return split_shard(shards[0], count, split, like(0, "seed", seed))
+
+
+def start_nodes(job: Job, shards: Sequence[Shard], objective: str = "") -> None:
+    for name, shard in zip(node_names(len(shards)), shards, strict=True):
+        job.cluster.start_node(name, shard, objective=objective)

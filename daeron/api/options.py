@@ -1,0 +1,95 @@
+"""The keywords that `fit` and `Cluster` share: a job's flags, with underscores."""
+
+import difflib
+import numbers
+import os
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypedDict
+
+import numpy as np
+
+from daeron_node.errors import InputError
+from daeron_node.problem.checks import check_settings
+from daeron_node.protocol.settings import Settings
+
+
+class Options(TypedDict, total=False):
+    target: str
+    loss: str
+    quantile: float
+    huber_delta: float
+    l1: float
+    l2: float
+    intercept: bool
+    constraint: str
+    columns: Sequence[str]
+    drop: Sequence[str]
+    text: Sequence[str]
+    objective: str | Callable[..., Any]
+    tol: float
+    max_rounds: int
+    step: float
+    topology: str
+    timeout: float
+    method: str
+
+
+def read_keywords(options: Mapping[str, Any], min_nodes: int = 1) -> tuple[Settings, str]:
+    """The job's settings, and the nodes' `--objective`. A keyword that is None keeps its default."""
+    for key in options.keys() - Options.__annotations__.keys():
+        close = difflib.get_close_matches(key, list(Options.__annotations__), 1)
+        hint = f"did you mean {close[0]!r}?" if close else f"they are {', '.join(Options.__annotations__)}"
+        raise TypeError(f"{key!r} is not one of a job's keywords; {hint}")
+    given = {key: value for key, value in options.items() if value is not None} | {"min_nodes": min_nodes}
+    objective = _reference(given.pop("objective", ""))
+    if objective:
+        given = {"loss": "custom"} | given | {"intercept": False}
+    settings = Settings(**{key: like(Settings._field_defaults[key], key, given[key]) for key in given})
+    if (settings.loss == "custom") != bool(objective):
+        raise InputError("objective=... takes the place of loss=...; give one of them")
+    check_settings(settings)
+    return settings, objective
+
+
+def like(default: object, keyword: str, value: Any) -> Any:
+    """The value as the plain type of `default`, which is what the nodes can be sent."""
+    is_truth = isinstance(value, bool | np.bool_)
+    if isinstance(default, tuple):
+        texts = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+        return tuple(str(text) for text in texts)
+    kind, words = {
+        bool: (bool | np.bool_, "True or False"),
+        int: (numbers.Integral, "a whole number"),
+        float: (numbers.Real, "a number"),
+        str: (str, "a string"),
+    }[type(default)]
+    if not isinstance(value, kind) or is_truth != isinstance(default, bool):
+        raise InputError(f"{keyword} must be {words}, not {value!r}")
+    plain: Any = type(default)
+    return plain(value)
+
+
+def _reference(objective: Any) -> str:
+    """Nodes are separate processes that import the class themselves, since no code is ever sent."""
+    if isinstance(objective, str):
+        source, _, name = objective.rpartition(":")
+        if source != "__main__":
+            return f"{os.path.abspath(source)}:{name}" if source.endswith(".py") else objective
+    elif not (name := getattr(objective, "__name__", "")):
+        raise InputError(f"objective is a class or 'module:name', not a {type(objective).__name__} object")
+    module = sys.modules.get(getattr(objective, "__module__", ""))
+    path = getattr(module, "__file__", None)
+    if (
+        module is None
+        or not path
+        or module.__name__ == "__main__"
+        or getattr(module, name, None) is not objective
+    ):
+        raise InputError(
+            f"the nodes are separate processes and must import {name}, so it can't be defined in the running "
+            "script, a notebook or a function. Put it at the top level of a file, such as my_objective.py "
+            "(in a notebook, start its cell with %%writefile my_objective.py), "
+            f"and pass objective='my_objective.py:{name}'"
+        )
+    return f"{module.__name__ if module.__package__ or not path.endswith('.py') else path}:{name}"

@@ -1,0 +1,174 @@
+"""scikit-learn estimators that fit on local node processes. They need the extra `sklearn`."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.utils.metaestimators import available_if
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "daeron.sklearn needs scikit-learn 1.6 or later: in daeron's folder, run pip install '.[sklearn]'"
+    ) from error
+
+from daeron.api.fitting import DEFAULT_NODES, deal, start_nodes
+from daeron.api.inputs import read_site
+from daeron.api.job import Job
+from daeron.api.messages import flags_explained, warn_caller
+from daeron.api.options import like, read_keywords
+from daeron.api.spare import keep_spare, take_spare
+from daeron.predict import probabilities
+from daeron_node.arrays import Floats
+from daeron_node.errors import InputError
+from daeron_node.protocol.settings import CLASSIFIERS, LOSSES, Settings
+from daeron_node.records.model import Model
+
+__all__ = ["DaeronClassifier", "DaeronRegressor"]
+
+_ROWS_FOR_A_NODE = 1000
+_DEFAULTS = Settings()
+
+
+class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.non_deterministic = self.nodes not in (None, 1)  # the order of messages is up to the system
+        return tags
+
+    def _settings(self, losses: tuple[str, ...]) -> Settings:
+        options = self.get_params()
+        if options["loss"] not in losses:
+            raise InputError(f"loss must be one of {', '.join(losses)}, not {options['loss']!r}")
+        options["intercept"] = options.pop("fit_intercept")
+        del options["nodes"]
+        # So that one grid search can cover several losses.
+        for keyword, loss in (("quantile", "quantile"), ("huber_delta", "huber")):
+            if options["loss"] != loss:
+                options.pop(keyword, None)
+        with flags_explained():
+            return read_keywords(options)[0]
+
+    def _solve(self, X: Any, y: Floats, settings: Settings) -> Model:
+        nodes = min(max(len(y) // _ROWS_FOR_A_NODE, 1), DEFAULT_NODES)
+        if self.nodes is not None:
+            nodes = min(like(0, "nodes", self.nodes), len(y))
+        with flags_explained():
+            shards = deal([read_site(X, y, settings)], settings, nodes, "shuffle", 0)
+            job = Job(settings._replace(min_nodes=nodes), None, take_spare())
+            try:
+                start_nodes(job, shards)
+                model, doubts = job.wait(None)
+                keep_spare(job.cluster.release())
+            finally:
+                job.close()
+        for doubt in doubts:
+            warn_caller(doubt, ConvergenceWarning)
+        return model
+
+    def _scores(self, X: Any) -> Floats:
+        check_is_fitted(self, "coef_")
+        X = validate_data(self, X, accept_sparse="csr", reset=False)
+        return np.asarray(X @ self.coef_.T + self.intercept_)
+
+
+class DaeronRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
+    """Linear regression with the loss "lad", "quantile", "huber" or "squared".
+
+    The parameters are those of `daeron.fit`. Without `nodes`, there is one for each 1,000 rows, from 1 to 8.
+    A fit sets `coef_`, `intercept_`, `n_iter_` (rounds) and `converged_`.
+    """
+
+    def __init__(
+        self,
+        loss: str = "lad",
+        *,
+        quantile: float = _DEFAULTS.quantile,
+        huber_delta: float = _DEFAULTS.huber_delta,
+        l1: float = 0.0,
+        l2: float = 0.0,
+        fit_intercept: bool = True,
+        constraint: str | None = None,
+        nodes: int | None = None,
+        tol: float = _DEFAULTS.tol,
+        max_rounds: int = _DEFAULTS.max_rounds,
+    ) -> None:
+        self.loss, self.quantile, self.huber_delta = loss, quantile, huber_delta
+        self.l1, self.l2, self.fit_intercept, self.constraint = l1, l2, fit_intercept, constraint
+        self.nodes, self.tol, self.max_rounds = nodes, tol, max_rounds
+
+    def fit(self, X: Any, y: Any) -> Self:
+        settings = self._settings(tuple(loss for loss in LOSSES if loss not in (*CLASSIFIERS, "custom")))
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
+        model = self._solve(X, y, settings)
+        self.coef_, self.intercept_ = model.coef, model.intercept
+        self.n_iter_, self.converged_ = model.details["round"], model.details["converged"]
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        return self._scores(X)
+
+
+class DaeronClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
+    """Linear classification with the loss "logistic" or "hinge".
+
+    With more than two classes, each is fitted against the rest. The parameters and attributes are those of
+    `DaeronRegressor`, with `classes_`. The small default for `l2` gives separable classes a definite model.
+    """
+
+    def __init__(
+        self,
+        loss: str = "logistic",
+        *,
+        l1: float = 0.0,
+        l2: float = 1e-4,
+        fit_intercept: bool = True,
+        constraint: str | None = None,
+        nodes: int | None = None,
+        tol: float = _DEFAULTS.tol,
+        max_rounds: int = _DEFAULTS.max_rounds,
+    ) -> None:
+        self.loss, self.l1, self.l2, self.fit_intercept = loss, l1, l2, fit_intercept
+        self.constraint, self.nodes, self.tol, self.max_rounds = constraint, nodes, tol, max_rounds
+
+    def fit(self, X: Any, y: Any) -> Self:
+        settings = self._settings(CLASSIFIERS)
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
+        check_classification_targets(y)
+        classes, codes = np.unique(y, return_inverse=True)
+        if len(classes) < 2:
+            raise InputError(f"y has only one class, {classes.tolist()[0]!r}; a classifier needs two or more")
+        models = []
+        for positive in range(len(classes)) if len(classes) > 2 else [1]:
+            models.append(self._solve(X, (codes == positive).astype(float), settings))
+        self.classes_ = classes
+        self.coef_ = np.array([model.coef for model in models])
+        self.intercept_ = np.array([model.intercept for model in models])
+        self.n_iter_ = np.array([model.details["round"] for model in models])
+        self.converged_ = all(model.details["converged"] for model in models)
+        return self
+
+    def decision_function(self, X: Any) -> Floats:
+        """A score for each row and class. With two classes, the second's alone."""
+        scores = self._scores(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        scores = self.decision_function(X)
+        return np.asarray(
+            self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
+        )
+
+    @available_if(lambda self: self.loss == "logistic")  # type: ignore[untyped-decorator]
+    def predict_proba(self, X: Any) -> Floats:
+        scores = self.decision_function(X)
+        if scores.ndim == 1:
+            return np.column_stack((probabilities(-scores), probabilities(scores)))
+        logs = -np.logaddexp(0.0, -scores)  # far from every class, the plain chances would all round to 0
+        chances = np.exp(logs - logs.max(axis=1, keepdims=True))
+        return np.asarray(chances / chances.sum(axis=1, keepdims=True))
