@@ -72,6 +72,7 @@ class World:
         """Without `wire`, letters are handed over as they are, which is quicker for a large network."""
         self.settings, self.wire, self.observer = settings, wire, observer or Observer()
         self.random, self.network = random.Random(seed), Network()
+        self.meter = False  # counts the bytes sent even without `wire`
         self.now = 0.0
         self.queue: list[tuple[float, int, Callable[[], None]]] = []
         self.scheduled = self.processes = 0
@@ -218,6 +219,8 @@ class World:
             data = encode(letter)
             host.sent_bytes += len(data)
             letter = decode(data)
+        elif self.meter:
+            host.sent_bytes += len(encode(letter))
         if address == COORDINATOR:
             for arrival in self._arrivals(host.name, COORDINATOR, time):
                 self.at(arrival, partial(self._reach_registry, self.registry, letter))

@@ -25,6 +25,8 @@ from daeron_node.protocol.schema import merge
 from daeron_node.protocol.shapes import check_member, check_plan, check_stage, require
 from daeron_node.protocol.state import Identity, Member, Plan, Stage
 
+_DIRECT = 12  # the leader of a group this small tells every member itself, which saves hops
+
 
 class Agent(BaseAgent):
     slots: dict[int, int]  # from a member's token to its row
@@ -251,10 +253,13 @@ class Agent(BaseAgent):
         self.doorman.learn([old.members[slot].identity.address for slot in lost], now)
 
     def _follow(self, plan: Plan, now: float) -> None:
-        """Passes the plan on. Its ask waits for the next tick, so that the others don't wait for this node."""
+        """Passes the plan on. Its ask waits for the next tick, so that the others need not wait."""
         self.reporter.hold(None, 0, now)
         self.learner.follow(plan)
-        self.gossiper.broadcast(now, self.out)
+        if self.leader is not None and self.settings.topology == "random" and len(self.slots) <= _DIRECT:
+            self.gossiper.tell([slot for slot in self.slots.values() if slot != self.slot], now, self.out)
+        else:
+            self.gossiper.broadcast(now, self.out)
         self.hub.broadcast(self.out)
         self._note_plan(plan, len(self.neighbours), now)
 

@@ -49,6 +49,7 @@ class BaseAgent(ABC):
         self.liaison = Liaison(settings.timeout)
         self.out: list[Effect] = []
         self.wake = -math.inf  # when `tick` wants to be called, if no letter comes first
+        self.now = 0.0  # at the last tick
         self.grouped = False
         self.read_traffic: Callable[[], m.Traffic] = m.Traffic  # the driver's, since only it sees bytes
         self.dropped = 0
@@ -87,6 +88,7 @@ class BaseAgent(ABC):
 
     def tick(self, now: float) -> list[Effect]:
         """Does whatever is due, which includes computing subgradients."""
+        self.now = now
         try:
             self.wake = self._work(now)
         except DaeronError as error:
@@ -239,6 +241,8 @@ class BaseAgent(ABC):
             self.out.append(Save(self.snapshot()))
 
     def _depart(self, error: str) -> None:
+        if self.liaison.welcomed and self.liaison.lines:
+            self.liaison.send_status(self._status(), self.now, self.out)
         for address in (*self._farewell_addresses(), COORDINATOR):
             self.out.append(Send(address, m.Farewell(error)))
         if self.grouped:
@@ -319,4 +323,4 @@ class BaseAgent(ABC):
         self.liaison.lines.append((now, progress))
         self.out.append(LogLoss(progress, model if len(model) <= LONGEST_LOGGED_MODEL else None))
         # Lines thin out as the group ages, to one a second.
-        self.next_log = now + min(max((now - self.group_began) / 10, 0.001 * learner.heads, 0.01), 1.0)
+        self.next_log = now + min(max((now - self.group_began) / 10, 0.0005 * learner.heads, 0.004), 1.0)

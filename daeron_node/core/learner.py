@@ -13,7 +13,7 @@ from daeron_node.problem.constraints import parse_constraint
 from daeron_node.problem.geometry import Geometry, euclidean
 from daeron_node.problem.objective import Objective
 from daeron_node.problem.step_rules import plain_rate
-from daeron_node.protocol.schema import Schema, positions
+from daeron_node.protocol.schema import Schema, level_key, positions
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Ask, Plan, Stage, Tally
 
@@ -24,7 +24,7 @@ def label_signs(own: Schema, job: Schema) -> Floats:
     """The label that sorts last is 1. While only one is known, a guess spares the usual pairs a flip."""
     if len(job.labels) < 2:
         return np.array([-1.0 if label in ("0", "-1") else 1.0 for label in own.labels])
-    return np.array([1.0 if label == job.labels[-1] else -1.0 for label in own.labels])
+    return np.array([1.0 if level_key(label) == level_key(job.labels[-1]) else -1.0 for label in own.labels])
 
 
 def make_memory(settings: Settings, stage: Stage, slot: int) -> Memory:

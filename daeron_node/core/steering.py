@@ -39,7 +39,7 @@ class Steering:
         self.age = self.window_start = self.window_length = self.renewed_at = 0
         self.renewed_size = 0.0
         self.sampled_curvature = self.control.large
-        self.wants_curvature = False
+        self.wants_curvature = self.only_to_confirm = False
         self.last_ask = Ask(1, np.array([stage.anchor, best]), (0.0,), fit=True, sampled=True)
         step = 0.0 if self.automatic else 1.0
         self.plan = Plan(0, Standing(best), step, self.control.lead, ask=self.last_ask)
@@ -57,7 +57,7 @@ class Steering:
         """Asks for the loss at the window's mean model and at the latest one."""
         scales, best = self.scales, self.plan.standing.best
         self.window_length, self.age = round_number - self.window_start, round_number - self.first_round
-        if self.settings.l1:
+        if self.settings.l1:  # the zeros of the latest model, which a mean would blur
             mean = np.append(mean[0], np.where(latest[1:] == 0, 0.0, mean[1:]))
         probes = [scales.snap(mean)]
         if not self.control.large and not np.array_equal(mean, latest):
@@ -83,7 +83,7 @@ class Steering:
         """For the ruler, and then for the steps' metric if that differs."""
         scales, size = self.scales, self._size()
         for_ruler = 1.0 if scales.loss.classifies else 0.0
-        if scales.custom or scales.loss.smooth:
+        if scales.custom or scales.loss.smooth or self.only_to_confirm:
             return (for_ruler,)
         # Near the optimum about as many rows sit on kinks as there are features. Rounding each kink over
         # a width w then costs w * features / rows of loss, so w shrinks with the gap.
@@ -101,11 +101,20 @@ class Steering:
             self.scales = Scales(self.settings, tally)
             points = self.scales.first_points(tally, ask.probes)
             self._ask(points if self.automatic else points[:2], sampled=True)
-            return None
+            return self._head_start(tally, points[-1])
         losses = tally.losses + self.settings.l1 * np.abs(ask.probes[:, 1:]).sum(axis=1)
         if ask.sampled:
             return self._begin(tally, losses)
         return self._adjust(tally, losses)
+
+    def _head_start(self, survey: Tally, pooled: Floats) -> Restart | None:
+        """Fits of many rows are seldom far off, so a new job steps from them while the choice is made."""
+        if not (self.automatic and self.control.large and self.scales.dense and not self.first_round):
+            return None
+        size = self.scales.size(survey.fit_loss, pooled)
+        step, ceiling = self.control.step, 1e3 * (size + float(survey.losses[0]))
+        self.plan = self.plan._replace(step=step, batch=self.control.batch, ceiling=ceiling, latest=size)
+        return self._restart(pooled, self.scales.typical_metric(size))
 
     def _begin(self, tally: Tally, losses: Floats) -> Restart | None:
         self.scales.baseline = float(losses[0])
@@ -117,8 +126,9 @@ class Steering:
         self.trail.append((0, best))
         if not self.automatic:
             return None
+        under_way = bool(self.plan.step) and chosen == len(losses) - 1
         self._order_steps(tally, chosen)
-        return self._restart(best, self.scales.typical_metric(self.renewed_size))
+        return self._restart(None if under_way else best, self.scales.typical_metric(self.renewed_size))
 
     def _restart(self, anchor: Floats | None, metric: Metric) -> Restart:
         self.metric, self.geometry = metric, self.scales.geometry(metric)
@@ -145,17 +155,19 @@ class Steering:
             self.exact_loss = float(losses[chosen])
             self.plan = self.plan._replace(standing=Standing(probes[chosen], self.exact_loss))
         self.plan = self.plan._replace(latest=float(losses[0]))
-        renewed = bool(tally.moments) and not astray
-        if renewed:
+        renewed = bool(tally.moments) and not astray and not self.only_to_confirm
+        if tally.moments and not astray:
             self.scales.update(tally.moments[0])
             self.renewed_at, self.renewed_size = self.age, self._size()
-            self.sampled_curvature = self.wants_curvature = False
+            # If all the rows don't confirm what the sample said, the steps need their curvature too.
+            self.wants_curvature = self.only_to_confirm
+            self.sampled_curvature = self.only_to_confirm = False
         self._judge(tally)
         if self.plan.standing.verdict or not self.automatic:
             return None
         if astray:
             self.control.retreat()
-            self.wants_curvature = self.sampled_curvature
+            self.wants_curvature = self.sampled_curvature  # the sample may have missed steep rows
             self._order_steps(tally)
             self.plan = self.plan._replace(drift_of=0)
             return self._restart(self.plan.standing.best, self.metric)
@@ -171,7 +183,7 @@ class Steering:
         mean, reach = self.last_ask.probes[0], self.plan.step * self.window_length
         move = self.geometry.point(mean, reach * tally.window_slope, reach) - mean
         noise = float(tally.losses[0]) - tally.window_value
-        return Window(self.geometry.length(move) ** 2 / reach, noise, self.window_length)
+        return Window(self.geometry.length(move) ** 2 / reach, noise)
 
     def _separates(self) -> bool:
         """A loss this small leaves no row on the wrong side, so without a penalty there is no optimum."""
@@ -207,7 +219,7 @@ class Steering:
             verdict = "separable"
         elif settings.tol and gap <= max(settings.tol * (size - gap), floor):
             # A sample can miss a direction that only a few rows have, and the ruler would be blind to it.
-            self.wants_curvature = self.sampled_curvature
+            self.wants_curvature = self.only_to_confirm = self.sampled_curvature
             verdict = "" if self.sampled_curvature else "converged"
         elif settings.max_rounds and self.age >= settings.max_rounds:
             verdict = "gave up"

@@ -124,7 +124,7 @@ class Logistic(Loss):
         return 1.0
 
     def typical_curvature(self, loss: float) -> float:
-        return 0.25
+        return min(0.25, 0.36 * loss)  # exact for a coin toss, and close for any calibrated model
 
     def constant(self, target: Floats) -> float:
         positive = float((target > 0).sum())

@@ -14,7 +14,6 @@ _LONGEST_WINDOW = 1000
 class Window(NamedTuple):
     progress: float  # the loss that the window's mean subgradient stood to gain
     noise: float  # how far the mean plane lies under the loss: what the models' scatter cost
-    rounds: int
 
 
 class StepControl:
@@ -24,12 +23,13 @@ class StepControl:
         self.most_rows = max(member.rows for member in stage.members)
         self.large = settings.loss != "custom" and self.most_rows * features > LARGE_CELLS
         automatic = settings.method == "auto"
-        self.batch = max(512, 8 * features) if self.large and automatic else 0
+        self.batch = max(1024, 16 * features) if self.large and automatic else 0
         # Running ahead saves messages and costs staleness, which pays only where a step is cheap.
         self.lead = 1 if settings.method.startswith("dgd") else 2 if self.large else 8
         delay = self.lead * (1 + math.log2(stage.heads) / 3) if stage.heads > 1 else 1
         self.step = settings.step or min(0.8 / delay, 0.5)
-        self.shortest = max(round(2 * delay), 12)
+        # A window ends with a pass over all rows, which is worth many mini-batches.
+        self.shortest = max(round(2 * delay), 48 if 0 < 2 * self.batch <= self.most_rows else 12)
         self.windows = 0
 
     def window(self, age: int) -> int:
@@ -40,12 +40,13 @@ class StepControl:
 
     def adjust(self, window: Window, size: float) -> None:
         self.windows += 1
-        if self.batch and self.windows > 2:
+        if self.batch and self.windows > 1:
             self.batch = 2 * self.batch if 4 * self.batch <= self.most_rows else 0
+            self.shortest = max(self.shortest * 3 // 4, 12)
         if self.settings.step:
             return
         aim = max(self.settings.tol, 1e-12) * size
-        progress, noise, _ = window
+        progress, noise = window.progress, abs(window.noise)  # mini-batches can make it negative
         if progress > 4 * noise or (not self.smooth and noise < aim / 4):
             self.step = min(2 * self.step, 1.0 if self.smooth else 1e6)
         elif progress < noise and noise > 0.7 * aim:

@@ -1,0 +1,200 @@
+"""python -m benchmarks.scale processes|wide|simulated|idle: many nodes, many features, and rest."""
+
+import os
+
+from daeron.threads import ONE_THREAD
+
+os.environ.update(ONE_THREAD)
+
+import argparse
+import json
+import random
+import resource
+import statistics
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.peers.memory import memory_of
+from daeron.logs import read_events
+from daeron.simulator.schedule import true_gap
+from daeron.simulator.world import World
+from daeron_node.data.synthetic import paper_shard
+from daeron_node.protocol.settings import Settings
+from tests.support import reference
+from tests.support.processes import Job, daeron, wait_until, write_csv
+
+AIM = 1e-3
+
+
+def first_within_aim(out: Path, X: np.ndarray, y: np.ndarray) -> tuple[float, float]:
+    """When the coordinator first held a model within the aim, and the gap of its last."""
+    least = reference.optimum(X, y)
+    models = [line for line in read_events(out / "coordinator.jsonl") if line["event"] == "model"]
+    gaps = [reference.objective(X, y, line["model"]) / least - 1 for line in models]
+    return next(line["time"] for line, gap in zip(models, gaps, strict=True) if gap < AIM), gaps[-1]
+
+
+def processes(folder: Path, _: argparse.Namespace) -> None:
+    resource.setrlimit(resource.RLIMIT_NOFILE, (1024, 1024))
+    for count in (64, 200):
+        out, launched = folder / str(count), time.time()
+        done = daeron("run", "--nodes", count, "--out", out, timeout=600)
+        seconds = time.time() - launched
+        shards = [paper_shard(agent, 0) for agent in range(count)]
+        X, y = np.vstack([shard.features for shard in shards]), np.hstack([shard.target for shard in shards])
+        reached, gap = first_within_aim(out, X, y)
+        print(
+            f"{count} processes: {reached - launched:.2f} s from launch to a gap of 1e-3; "
+            f"exit {done.returncode} after {seconds:.2f} s with a gap of {gap:.1e}"
+        )
+
+
+def wide(folder: Path, _: argparse.Namespace) -> None:
+    from sklearn.linear_model import Lasso, LogisticRegression
+
+    chance, rows, features = np.random.default_rng(0), 2000, 10_000
+    X = chance.standard_normal((rows, features)) * 10 ** chance.uniform(-0.5, 0.5, features)
+    y = X[:, :20] @ chance.uniform(1, 2, 20) + chance.standard_normal(rows)
+    for target, problem, solver in (
+        (y, {"loss": "squared", "l1": 0.2}, Lasso(0.2, tol=1e-10)),
+        (
+            1.0 * (y > 0),
+            {"loss": "logistic", "l2": 0.1},
+            LogisticRegression(C=10 / rows, tol=1e-9, max_iter=9999),
+        ),
+    ):
+        files = [folder / f"{part}.npz" for part in range(8)]
+        for path, part in zip(files, np.array_split(np.argsort(target), 8), strict=True):
+            np.savez(path, X=X[part], y=target[part])
+        job, began = Job(folder), time.time()
+        job.out = folder / problem["loss"]
+        try:
+            job.coordinator("--min-nodes", 8, *(f"--{name}={value}" for name, value in problem.items()))
+            nodes = {path.stem: job.node(path.stem, path) for path in files}
+            status = job.converged(nodes, 600)
+            seconds, peak = time.time() - began, max(peak_mib(node.pid) for node in nodes.values())
+        finally:
+            job.close()
+        model = reference.model_vector(status["model"], [f"x{column}" for column in range(features)])
+        solver.fit(X, target)
+        least = reference.objective(X, target, np.append(solver.intercept_, solver.coef_), **problem)
+        print(
+            f"{problem}: converged in {seconds:.1f} s with a gap of "
+            f"{reference.objective(X, target, model, **problem) / least - 1:.1e}; a node's peak memory was "
+            f"{peak:.0f} MiB, and a square matrix would take {features**2 * 8 / 2**20:.0f} MiB"
+        )
+
+
+def peak_mib(pid: int) -> float:
+    line = next(line for line in Path(f"/proc/{pid}/status").read_text().splitlines() if "VmHWM" in line)
+    return int(line.split()[1]) / 1024
+
+
+def simulate_churn(count: int) -> dict[str, float]:
+    """Three times in the midst of the fit, 2% of the nodes die and as many new ones join."""
+    world, chance = World(Settings(min_nodes=count), seed=0, wire=False), random.Random(0)
+    world.meter = True
+    world.start_coordinator(grace=0)
+    for agent in range(count):
+        world.add(f"node-{agent}", paper_shard(agent, 0), step_time=2e-3)
+    for _ in range(3):
+        world.run(0.3)
+        for host in chance.sample(world.running(), max(count // 50, 1)):
+            world.kill(host.name)
+            world.add(f"node-{len(world.hosts)}", paper_shard(len(world.hosts), 0), step_time=2e-3)
+    if not world.run(120, world.is_settled):
+        raise SystemExit(f"{count} nodes did not converge")
+    hosts = world.running()
+    return {
+        "nodes": count,
+        "gap": true_gap(world),
+        "rounds": world.stored.snapshot.round,
+        "MB sent by each node": statistics.mean(host.sent_bytes for host in hosts) / 1e6,
+        "kB of state in each node": statistics.mean(state_bytes(host.agent) for host in hosts) / 1e3,
+    }
+
+
+def state_bytes(agent) -> int:
+    """The arrays that grow with the network, and the stage as it is sent."""
+    from daeron_node.protocol.codec import pack
+
+    memory, liveness = agent.learner.memory, agent.liveness
+    arrays = [
+        memory.rows,
+        memory.rounds,
+        liveness.beats,
+        liveness.counted,
+        liveness.heard_at,
+        liveness.allowed,
+    ]
+    arrays += [peer.held for peer in agent.gossiper.peers.values()]
+    return sum(array.nbytes for array in arrays) + len(pack(agent.learner.stage))
+
+
+def simulated(_: Path, args: argparse.Namespace) -> None:
+    results = []
+    for count in args.nodes:
+        results.append(simulate_churn(count))
+        print(json.dumps(results[-1]), flush=True)
+    if args.plot:
+        from matplotlib.figure import Figure
+
+        figure = Figure((9, 2.8), layout="constrained")
+        for axes, measure in zip(figure.subplots(1, 3), list(results[0])[2:], strict=True):
+            axes.plot(args.nodes, [result[measure] for result in results], "o-")
+            axes.set(xscale="log", xlabel="nodes", title=measure)
+            axes.set(ylim=(0, None)) if measure == "rounds" else axes.set(yscale="log")
+            axes.set_xticks(args.nodes, map(str, args.nodes))
+            axes.set_xticks([], minor=True)
+            axes.grid(alpha=0.3)
+        figure.savefig(args.plot, dpi=90)
+
+
+def cpu_seconds(pid: int) -> float:
+    return (
+        sum(int(path.read_text().split()[0]) for path in Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e9
+    )
+
+
+def idle(folder: Path, _: argparse.Namespace) -> None:
+    files = [write_csv(folder / f"{agent}.csv", *paper_shard(agent, 0)[:2]) for agent in range(9)]
+    job, seconds = Job(folder), 10
+    try:
+        job.coordinator("--min-nodes", 8)
+        nodes = {path.stem: job.node(path.stem, path) for path in files[:8]}
+        job.converged(nodes)
+        time.sleep(2)
+        before = {name: cpu_seconds(process.pid) for name, process in job.processes.items()}
+        time.sleep(seconds)
+        shares = {
+            name: (cpu_seconds(job.processes[name].pid) - used) / seconds for name, used in before.items()
+        }
+        memory = max(memory_of(node.pid).rss_mib for node in nodes.values())
+        launched = time.time()
+        job.node("8", files[8])
+        line = wait_until(lambda: [line for line in job.log("0", "loss") if line["time"] > launched])[0]
+        print(
+            f"at rest the busiest node uses {100 * max(shares[name] for name in nodes):.2f}% of a core and "
+            f"{memory:.0f} MiB, and the coordinator {100 * shares['coordinator']:.2f}%; "
+            f"a resting node steps again {line['time'] - launched:.2f} s after a newcomer's launch"
+        )
+    finally:
+        job.close()
+
+
+def main() -> None:
+    trials = {trial.__name__: trial for trial in (processes, wide, simulated, idle)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("trial", choices=trials)
+    parser.add_argument("--nodes", type=int, nargs="+", default=[8, 64, 256, 1024], help="for `simulated`")
+    parser.add_argument("--plot", type=Path, help="a PNG file, for `simulated`")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        trials[args.trial](Path(folder), args)
+
+
+if __name__ == "__main__":
+    main()
