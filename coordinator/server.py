@@ -4,6 +4,7 @@ import errno
 import math
 import os
 import time
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,12 +12,15 @@ from typing import Any, NamedTuple
 import zmq
 
 from coordinator.archive import Archive
+from coordinator.echo import Echo
 from coordinator.registry import GRACE, Action, Event, Finish, Publish, Registry, Reply
 from daeron_node.protocol.codec import BadMessage, OtherVersion, decode, encode
-from daeron_node.protocol.messages import NOBODY, Letter, Refusal
+from daeron_node.protocol.messages import NOBODY, Join, Letter, Ping, Refusal
 from daeron_node.protocol.settings import Settings
 from daeron_node.records.files import Warn
+from daeron_node.records.result import SUCCESSES
 from daeron_node.runtime.addresses import Address, bind, is_loopback, parse_address, refuse_open_door
+from daeron_node.runtime.monitor import Monitor, Reading, standing_readings, start_monitor
 from daeron_node.runtime.security import Security, read_secret
 from daeron_node.runtime.signals import Signals
 from daeron_node.runtime.sockets import (
@@ -30,6 +34,7 @@ from daeron_node.runtime.sockets import (
 )
 
 _MOST_AT_ONCE = 512
+_STATES = ("live", "isolated", "hung", "dead", "left")
 
 
 class CoordinatorOptions(NamedTuple):
@@ -60,18 +65,18 @@ def run_coordinator(
     try:
         security = Security(context, secret)
         router = make_socket(context, zmq.ROUTER, 64)
-        router.setsockopt(
-            zmq.ROUTER_MANDATORY, 1
-        )  # so that sending tells a closed connection from a full one
+        # So that sending tells a closed connection from a full one.
+        router.setsockopt(zmq.ROUTER_MANDATORY, 1)
         security.protect_server(router)
         address = Address(address.host, bind(router, address))
+        monitor = start_monitor(options.monitor, say)
         archive = Archive(Path(options.out), settings, address, say)
         registry = Registry(
             settings, os.urandom(8).hex(), time.monotonic(), archive.job, archive.snapshot,
             not is_loopback(address.host), options.grace,
         )  # fmt: skip
         on_ready(address)
-        Server(registry, router, security, archive, signals).run()
+        Server(registry, router, security, archive, signals, Echo(security, address), monitor).run()
         router.close(200)
     finally:
         context.destroy()
@@ -79,16 +84,27 @@ def run_coordinator(
 
 class Server:
     def __init__(
-        self, registry: Registry, router: Socket, security: Security, archive: Archive, signals: Signals
+        self,
+        registry: Registry,
+        router: Socket,
+        security: Security,
+        archive: Archive,
+        signals: Signals,
+        echo: Echo,
+        monitor: Monitor | None,
     ) -> None:
         self.registry, self.router, self.security = registry, router, security
-        self.archive, self.signals = archive, signals
+        self.archive, self.signals, self.echo, self.monitor = archive, signals, echo, monitor
+        self.next_beat = 0.0
         self.finished = False
 
     def run(self) -> None:
         registry, gate = self.registry, self.security.gate
         watched: list[Any] = [self.router, *self.signals.descriptors, *([gate] if gate else [])]
         while not (self.finished or self.signals.requested):
+            if self.monitor is not None and time.monotonic() >= self.next_beat:
+                self.next_beat = time.monotonic() + 0.5
+                self.monitor.beat(self._readings(), registry.settings.timeout)
             wake = min(registry.wake, self.archive.due)
             wait = math.ceil(1000 * min(max(wake - time.monotonic(), 0), 1))
             for source, _ in poll([(source, POLLIN) for source in watched], wait):
@@ -102,22 +118,41 @@ class Server:
             self.archive.store_if_due(time.monotonic())
         self.archive.close(registry.dropped)
 
+    def _readings(self) -> list[Reading]:
+        overview = self.registry.overview()
+        snapshot, states = overview.snapshot, Counter(view.state for view in overview.nodes)
+        converged = bool(snapshot and overview.settled and snapshot.standing.verdict in SUCCESSES)
+        return [
+            *standing_readings(snapshot.standing if snapshot else None, snapshot.round if snapshot else 0),
+            Reading(
+                "daeron_converged", "1 while the model is converged for the nodes that it counts", converged
+            ),
+            Reading("daeron_nodes", "The nodes in each state", dict.fromkeys(_STATES, 0) | states),
+            Reading("daeron_dropped_messages_total", "Messages refused as invalid", self.registry.dropped),
+        ]
+
     def _read(self) -> None:
         for _ in range(_MOST_AT_ONCE):
             try:
-                route, *frames = self.router.recv_multipart(NOBLOCK)
+                first, *frames = self.router.recv_multipart(NOBLOCK, copy=False)
             except zmq.Again:
                 return
+            route = first.bytes
             try:
                 if len(frames) != 1:
                     raise BadMessage("more than one frame")
-                letter = decode(frames[0])
+                letter = decode(frames[0].bytes)
             except BadMessage as error:
                 self.registry.dropped += 1
                 if isinstance(error, OtherVersion):
                     self._reply(Reply(route, Refusal(str(error))))  # its version number is the news
-            else:
-                self._carry_out(self.registry.receive(route, letter, time.monotonic()))
+                continue
+            if isinstance(letter.body, Ping):
+                self._reply(Reply(route, self.echo.answer(letter.sender.address)))
+                continue
+            self._carry_out(self.registry.receive(route, letter, time.monotonic()))
+            if isinstance(letter.body, Join):
+                self.echo.note_host(letter.sender.token, frames[0], self.registry.roster)
 
     def _carry_out(self, actions: list[Action]) -> None:
         for action in actions:

@@ -1,6 +1,7 @@
 """daeron coordinator"""
 
 import argparse
+import socket
 
 from daeron.cli.console import say
 from daeron.cli.flags import (
@@ -10,7 +11,7 @@ from daeron.cli.flags import (
     add_settings_flags,
     settings_from,
 )
-from daeron_node.runtime.addresses import Address
+from daeron_node.runtime.addresses import WILDCARDS, Address, is_loopback, is_loopback_everywhere
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -29,6 +30,13 @@ def main(args: argparse.Namespace) -> int:
 
     def announce(address: Address) -> None:
         say(f"the coordinator listens at {address}")
+        if address.host in WILDCARDS:
+            say(f"other machines pass --join {address._replace(host=socket.gethostname())}, or an IP address")
+        elif not is_loopback_everywhere(address.host) and is_loopback(address.host):
+            say(
+                f"warning: {address.host} is a loopback address on this machine, so no other can join; "
+                f"for that, use --bind 0.0.0.0:{address.port}"
+            )
 
     options = CoordinatorOptions(args.bind, args.out, args.secret_file, args.insecure, monitor=args.monitor)
     run_coordinator(options, settings_from(args), say, announce)

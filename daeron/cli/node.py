@@ -22,6 +22,9 @@ from daeron_node.runtime.faults import Faults
 from daeron_node.runtime.node import run_node
 from daeron_node.runtime.objectives import read_options
 from daeron_node.runtime.options import NodeOptions
+from daeron_node.runtime.ranks import PLACEHOLDER, find_rank
+
+_RANKED = ("name", "data", "shard", "out")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -37,6 +40,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="in place of --data: agent K of the paper's problem",
     )
     add("--shard", metavar="K/N", help="keep only part K, counted from 0, of N parts of the file")
+    add(
+        "--rank",
+        default="",
+        metavar="K",
+        help="what {rank} stands for in --name, --data, --shard and --out: a number, a name such as node-3, "
+        "or 'free' for the lowest that no running node in --out holds (default: Slurm's SLURM_PROCID)",
+    )
     add_split_flags(parser)
     add_objective_flag(parser)
     network = parser.add_argument_group("the network")
@@ -65,7 +75,18 @@ def _parse_shard(text: str) -> tuple[int, int]:
     return int(part), int(parts)
 
 
+def _fill_in_rank(args: argparse.Namespace) -> None:
+    ranked = [flag for flag in _RANKED if PLACEHOLDER in (getattr(args, flag) or "")]
+    if args.rank and not ranked:
+        raise InputError(f"--rank has no effect: put {PLACEHOLDER} in --name, and in --data or --shard")
+    if ranked:
+        rank = find_rank(args.rank, args.out)
+        for flag in ranked:
+            setattr(args, flag, getattr(args, flag).replace(PLACEHOLDER, str(rank)))
+
+
 def main(args: argparse.Namespace) -> int:
+    _fill_in_rank(args)
     if (args.data is None) == (args.synthetic is None):
         raise InputError("give --data FILE, or else --synthetic K")
     if args.data is not None and not os.path.exists(args.data):

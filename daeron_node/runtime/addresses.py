@@ -13,9 +13,9 @@ from daeron_node.errors import InputError
 # Stands for "the host at which you reach the coordinator". A node that shares the coordinator's machine
 # and joined through localhost can't know which of the machine's addresses each peer has a route to.
 COORDINATOR_HOST = "@coordinator"
-WILDCARDS = ("0.0.0.0", "::", "*")
+WILDCARDS = ("0.0.0.0", "::")
 
-_ADDRESS = re.compile(r"(?:\[([0-9A-Za-z:.%_-]+)\]|([\w.*@-]*))(?::(\d{1,5})(?:-(\d{1,5}))?)?", re.ASCII)
+_ADDRESS = re.compile(r"(?:\[([\w:.%-]+)\]|(\*|@?[\w.-]*))(?::(\d{1,5})(?:-(\d{1,5}))?)?", re.ASCII)
 
 
 class Address(NamedTuple):
@@ -28,10 +28,24 @@ class Address(NamedTuple):
         return f"[{self.host}]:{ports}" if ":" in self.host else f"{self.host}:{ports}"
 
 
+def numeric(host: str) -> str:
+    """The usual spelling of a numeric address, so that no wildcard goes unnoticed. Empty for a name."""
+    try:
+        if ":" not in host:
+            return "0.0.0.0" if host == "*" else socket.inet_ntoa(socket.inet_aton(host))
+        address = ipaddress.IPv6Address(host)
+    except (OSError, ValueError):
+        return ""
+    return str(address.ipv4_mapped or address)
+
+
 def parse_address(text: str, flag: str, needs_port: bool = False) -> Address:
-    found = _ADDRESS.fullmatch(text.strip().removeprefix("tcp://"))
-    if found:
-        address = Address(found[1] or found[2], int(found[3] or 0), int(found[4] or 0))
+    """HOST, PORT or HOST:PORT, where the port may be a range. `needs_port` asks for a host and one port."""
+    bare = text.strip().removeprefix("tcp://")
+    found = _ADDRESS.fullmatch(f":{bare}" if re.fullmatch(r"[0-9-]+", bare) else bare)
+    if found and (not found[1] or numeric(found[1])):
+        host = found[1] or found[2]
+        address = Address(numeric(host) or host, int(found[3] or 0), int(found[4] or 0))
         ports_fit = address.port <= (address.last_port or address.port) < 65536
         if ports_fit and not (needs_port and (not address.port or address.last_port or not address.host)):
             return address
@@ -42,47 +56,50 @@ def parse_address(text: str, flag: str, needs_port: bool = False) -> Address:
 
 def resolve(host: str) -> list[str]:
     """The host's numeric addresses, IPv4 first. Empty if the name is unknown."""
-    try:
-        return [str(ipaddress.ip_address(host))]
-    except ValueError:
-        pass
+    if literal := numeric(host):
+        return [literal]
+    if not host or host == COORDINATOR_HOST:
+        return []
     try:
         found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError):
         return []
-    return sorted(dict.fromkeys(str(entry[4][0]) for entry in found), key=lambda numeric: ":" in numeric)
+    return sorted(dict.fromkeys(str(entry[4][0]) for entry in found), key=lambda each: ":" in each)
 
 
 def is_loopback(host: str) -> bool:
     found = resolve(host)
-    return bool(found) and all(ipaddress.ip_address(numeric).is_loopback for numeric in found)
+    return bool(found) and all(ipaddress.ip_address(each).is_loopback for each in found)
 
 
-def is_ipv6(host: str) -> bool:
-    return ":" in next(iter(resolve(host)), "")
+def is_loopback_everywhere(host: str) -> bool:
+    """Needs no lookup. A machine's own name may be loopback there alone, as it is on Debian."""
+    return host.lower() == "localhost" or (bool(numeric(host)) and is_loopback(host))
 
 
 def own_host_towards(address: Address) -> str:
     """This machine's address on the route to `address`. Connecting a UDP socket sends nothing."""
-    for numeric in resolve(address.host):
-        with socket.socket(socket.AF_INET6 if ":" in numeric else socket.AF_INET, socket.SOCK_DGRAM) as probe:
-            try:
-                probe.connect((numeric, address.port))
-            except OSError:
-                continue
-            return str(probe.getsockname()[0])
+    for host in resolve(address.host):
+        try:
+            with socket.socket(
+                socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM
+            ) as probe:
+                probe.connect((host, address.port))
+                return str(probe.getsockname()[0])
+        except OSError:
+            continue
     return ""
 
 
 def connect(sock: "zmq.Socket[bytes]", address: Address) -> None:
-    """A host name is left to ZeroMQ, which resolves it again at each reconnection."""
-    sock.setsockopt(zmq.IPV6, is_ipv6(address.host))
+    """The host is numeric: names go through a Resolver."""
+    sock.setsockopt(zmq.IPV6, ":" in address.host)
     sock.connect(f"tcp://{address}")
 
 
 def bind(sock: "zmq.Socket[bytes]", address: Address) -> int:
     """Binds to the port, to the first free one of a range, or to any for port 0. Returns the port."""
-    host = "0.0.0.0" if address.host == "*" else next(iter(resolve(address.host)), "")
+    host = next(iter(resolve(address.host)), "")
     if not host:
         raise InputError(f"can't bind to {address}: the host name is unknown")
     sock.setsockopt(zmq.IPV6, ":" in host)
@@ -109,19 +126,32 @@ def refuse_open_door(address: Address, has_secret: bool, insecure: bool) -> None
         )
 
 
+def parse_own_addresses(bind: str, advertise: str) -> tuple[Address, Address]:
+    """--bind and --advertise. A port that only the latter names is also the one to listen on."""
+    listen, told = parse_address(bind, "--bind"), parse_address(advertise, "--advertise")
+    if told.last_port:
+        raise InputError(f"--advertise {advertise!r} takes one port; give the range to --bind")
+    return listen._replace(port=listen.port or told.port), told
+
+
 def choose_hosts(join: Address, bind_host: str, advertised_host: str, public: bool) -> tuple[str, str]:
     """The host to bind to, and the one that peers are told. `public`: the job may span machines."""
     route = own_host_towards(join)
     local = not route or is_loopback(route)
-    if not bind_host:
-        everywhere = "::" if ":" in (route or advertised_host) else "0.0.0.0"
-        reachable_by_route = not advertised_host and route and not (local and public)
-        bind_host = route if reachable_by_route or (route and local and not public) else everywhere
+    if not bind_host and route and (not public if local else not advertised_host):
+        bind_host = route
+    elif not bind_host:
+        bind_host = "::" if socket.has_dualstack_ipv6() else "0.0.0.0"
     if not advertised_host and bind_host not in WILDCARDS:
         advertised_host = bind_host
     if not advertised_host:
         advertised_host = COORDINATOR_HOST if local and public else route
-    if not advertised_host or advertised_host in WILDCARDS or (public and is_loopback(advertised_host)):
+    if bind_host == "0.0.0.0" and ":" in route and advertised_host == route:
+        raise InputError(f"--bind 0.0.0.0 is IPv4 alone, and this node is at {route}; use --bind '[::]'")
+    hidden = is_loopback_everywhere(advertised_host) or (
+        advertised_host == bind_host and is_loopback(bind_host)
+    )
+    if not advertised_host or advertised_host in WILDCARDS or (public and hidden):
         raise InputError(
             f"nodes on other machines could not reach this one at {advertised_host or bind_host}; "
             "give --advertise the address that they can reach, or leave out --bind and --advertise"
@@ -132,4 +162,8 @@ def choose_hosts(join: Address, bind_host: str, advertised_host: str, public: bo
 def seen_from(join: Address, advertised: str) -> Address:
     """Where a process that reaches the coordinator at `join` finds a node."""
     address = parse_address(advertised, "a node's address", needs_port=True)
-    return address._replace(host=join.host) if address.host == COORDINATOR_HOST else address
+    # A node keeps its loopback address if the coordinator is opened to the network while it runs.
+    beside_coordinator = address.host == COORDINATOR_HOST or (
+        is_loopback_everywhere(address.host) and join.host not in WILDCARDS and not is_loopback(join.host)
+    )
+    return address._replace(host=join.host) if beside_coordinator else address

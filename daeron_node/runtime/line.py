@@ -8,7 +8,8 @@ import zmq
 from daeron_node.errors import InputError
 from daeron_node.protocol.codec import BadMessage, OtherVersion, decode, encode
 from daeron_node.protocol.messages import Letter
-from daeron_node.runtime.addresses import Address, connect, resolve
+from daeron_node.runtime.addresses import Address, connect
+from daeron_node.runtime.resolver import Resolver
 from daeron_node.runtime.security import Security
 from daeron_node.runtime.sockets import NOBLOCK, Context, check_size, make_socket
 
@@ -26,27 +27,37 @@ class Line:
     def __init__(self, context: Context, security: Security, address: Address) -> None:
         self.context, self.security, self.address = context, security, address
         self.rejections = 0  # handshakes in a row that failed
-        self.connected = False  # something has accepted a TCP connection
         self.other_version: OtherVersion | None = None
         self.dropped = 0
-        self._dial()
+        self.resolver = Resolver()
+        self.reached: Address | None = None  # the numeric address that last answered
+        self._dial(wait=1.0)
 
-    def _dial(self) -> None:
+    @property
+    def location(self) -> Address:
+        """The coordinator's numeric address, as far as it is known. The host is empty for an unknown name."""
+        return self.reached or self.target
+
+    def _dial(self, wait: float = 0.0) -> None:
+        self.target = self.address._replace(host=self.resolver.current(self.address.host, wait))
         self.socket = make_socket(self.context, zmq.DEALER, 16)
         self.security.protect_client(self.socket)
         self.monitor = self.socket.get_monitor_socket(_WATCHED, f"inproc://line-{time.monotonic_ns()}")
         self.asked_at: float | None = None
+        self.connected = False  # something has accepted a TCP connection
         self.failed = False
         try:
-            connect(self.socket, self.address)
+            if self.target.host:
+                connect(self.socket, self.target)
         except zmq.ZMQError as error:
             raise InputError(f"can't connect to {self.address}: {error}") from None
 
     def send(self, letter: Letter) -> None:
         now = time.monotonic()
         self.watch()
-        if self.asked_at is not None and now > self.asked_at + (0.3 if self.failed else _REDIAL_AFTER):
-            # After a failed handshake ZeroMQ may never try again, and a cut link can take minutes to resume.
+        if self.asked_at is not None and self._should_redial(now - self.asked_at):
+            if not self.connected:
+                self.resolver.pass_over(self.address.host, self.target.host)
             self.close(0)
             self._dial()
         data = encode(letter)
@@ -57,6 +68,16 @@ class Line:
         except zmq.Again:
             return
 
+    def _should_redial(self, silence: float) -> bool:
+        """After a failed handshake ZeroMQ may never try again, and a cut link can take minutes to resume."""
+        name = self.address.host
+        if not self.target.host:
+            return bool(self.resolver.current(name))
+        if silence > 1.0 and self.resolver.current(name) != self.target.host:
+            return True
+        untried = not self.connected and self.resolver.has_several(name)
+        return silence > (0.3 if self.failed else 0.9 if untried else _REDIAL_AFTER)
+
     def receive(self) -> list[Letter]:
         letters: list[Letter] = []
         for _ in range(64):
@@ -64,7 +85,7 @@ class Line:
                 data = self.socket.recv(NOBLOCK)
             except zmq.Again:
                 break
-            self.asked_at = None
+            self.asked_at, self.reached = None, self.target
             try:
                 letters.append(decode(data))
                 self.other_version = None
@@ -104,7 +125,8 @@ class Line:
             )
 
     def why_silent(self) -> str:
-        if not resolve(self.address.host):
+        self.watch()
+        if not self.target.host:
             return f"the name {self.address.host} is unknown"
         return (
             "it accepts the connection and says nothing" if self.connected else "nothing accepts a connection"

@@ -7,14 +7,15 @@ from typing import Any
 import zmq
 
 from daeron_node.core.base_agent import BaseAgent
-from daeron_node.core.effects import COORDINATOR, Effect, Exit, Send
+from daeron_node.core.effects import COORDINATOR, Effect, Exit, LogLoss, Send
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.protocol.codec import BadMessage, decode, encode
-from daeron_node.protocol.messages import Letter, Traffic
+from daeron_node.protocol.messages import Letter, Progress, Traffic
 from daeron_node.runtime.faults import BadLink, Faults
 from daeron_node.runtime.keeper import Keeper
 from daeron_node.runtime.line import Line
 from daeron_node.runtime.mesh import Mesh
+from daeron_node.runtime.monitor import Monitor, beat_for_node
 from daeron_node.runtime.signals import Signals
 from daeron_node.runtime.sockets import NOBLOCK, POLLIN, POLLOUT, poll
 
@@ -24,10 +25,18 @@ _FAREWELL_MS = 200
 
 class Loop:
     def __init__(
-        self, agent: BaseAgent, mesh: Mesh, line: Line, keeper: Keeper, signals: Signals, faults: Faults
+        self,
+        agent: BaseAgent,
+        mesh: Mesh,
+        line: Line,
+        keeper: Keeper,
+        signals: Signals,
+        faults: Faults,
+        monitor: Monitor | None = None,
     ) -> None:
         self.agent, self.mesh, self.line, self.keeper, self.signals = agent, mesh, line, keeper, signals
-        self.slowdown = faults.slowdown
+        self.slowdown, self.monitor = faults.slowdown, monitor
+        self.progress: Progress | None = None
         self.bad_link = BadLink(faults, agent.identity.name) if faults.delay or faults.drop else None
         self.counts = [0] * len(Traffic._fields)
         agent.read_traffic = lambda: Traffic._make([*self.counts[:-1], self.counts[-1] + line.dropped])
@@ -39,6 +48,7 @@ class Loop:
 
     def run(self) -> None:
         agent = self.agent
+        self._beat()
         try:
             while self.exit is None:
                 self._turn()
@@ -76,12 +86,17 @@ class Loop:
         if now >= self.next_tidy:
             self.next_tidy = now + 0.5
             mesh.tidy(now)
+            self._beat()
             if not agent.grouped:
                 self.line.raise_if_rejected()
         worked = time.monotonic() - now
         agent.note_work(worked)
         if self.slowdown > 1:
             self._dawdle(worked)
+
+    def _beat(self) -> None:
+        if self.monitor is not None:
+            beat_for_node(self.monitor, self.agent, self.progress)
 
     def _dawdle(self, worked: float) -> None:
         self.owed += min(worked, 0.1) * (self.slowdown - 1)
@@ -127,6 +142,8 @@ class Loop:
                 self.exit = self.exit or effect
             else:
                 self.keeper.keep(effect)
+                if isinstance(effect, LogLoss):
+                    self.progress = effect.progress
 
     def _wind_up(self) -> None:
         ending, mesh = self.exit or Exit(0), self.mesh

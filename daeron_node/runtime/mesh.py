@@ -6,25 +6,28 @@ import zmq
 
 from daeron_node.errors import InputError
 from daeron_node.runtime.addresses import Address, bind, connect, seen_from
-from daeron_node.runtime.security import Security
-from daeron_node.runtime.sockets import NOBLOCK, Context, Socket, check_size, descriptor_limit, make_socket
+from daeron_node.runtime.line import Line
+from daeron_node.runtime.sockets import NOBLOCK, Socket, check_size, descriptor_limit, make_socket
 
 _QUEUE = 8
 _STALE = 3.0
+_NEXT_ADDRESS_AFTER = 1.5
+_UNACKNOWLEDGED_MS = 4000
 
 
 class Outlet:
-    def __init__(self, sock: Socket, now: float) -> None:
-        self.socket = sock
+    def __init__(self, sock: Socket, name: str, host: str, now: float) -> None:
+        self.socket, self.name, self.host = sock, name, host  # the host as advertised, and its number
+        self.reached = False
         self.backlog: deque[bytes] = deque(maxlen=_QUEUE)  # held until the connection is made
-        self.used_at = self.heard_at = now
+        self.opened_at = self.used_at = self.heard_at = now
 
 
 class Mesh:
-    def __init__(self, context: Context, security: Security, listen: Address, join: Address) -> None:
-        self.context, self.security, self.join = context, security, join
-        self.inlet = make_socket(context, zmq.PULL, 4 * _QUEUE)
-        security.protect_server(self.inlet)
+    def __init__(self, line: Line, listen: Address) -> None:
+        self.context, self.security, self.line = line.context, line.security, line
+        self.inlet = make_socket(self.context, zmq.PULL, 4 * _QUEUE)
+        self.security.protect_server(self.inlet)
         self.port = bind(self.inlet, listen)
         self.outlets: dict[str, Outlet] = {}
         self.blocked: dict[Socket, Outlet] = {}
@@ -48,6 +51,7 @@ class Mesh:
     def flush(self, sock: Socket) -> None:
         """Sends what waits for a socket that has become writable."""
         outlet = self.blocked[sock]
+        outlet.reached = True
         try:
             while outlet.backlog:
                 sock.send(outlet.backlog[0], NOBLOCK)
@@ -65,6 +69,12 @@ class Mesh:
         for address, outlet in list(self.outlets.items()):
             if now > min(outlet.used_at, outlet.heard_at) + _STALE:
                 self._close(address, linger=1000)
+            elif outlet.backlog and outlet.name != outlet.host:
+                resolver = self.line.resolver
+                if not outlet.reached and now > outlet.opened_at + _NEXT_ADDRESS_AFTER:
+                    resolver.pass_over(outlet.name, outlet.host)
+                if resolver.current(outlet.name) != outlet.host:
+                    self._close(address, linger=0)
 
     def close(self, linger: int) -> None:
         for address in list(self.outlets):
@@ -76,17 +86,21 @@ class Mesh:
             self._close(min(self.outlets, key=lambda known: self.outlets[known].used_at), linger=1000)
         sock = None
         try:
-            target = seen_from(self.join, address)
+            target = seen_from(self.line.location, address)
+            if not (host := self.line.resolver.current(target.host)):
+                return None
             sock = make_socket(self.context, zmq.PUSH, _QUEUE)
             # Without this, messages pile up for a dead peer and are all replayed to its successor.
             sock.setsockopt(zmq.IMMEDIATE, 1)
+            # TCP alone would go on trying a vanished address for a quarter of an hour.
+            sock.setsockopt(zmq.TCP_MAXRT, _UNACKNOWLEDGED_MS)
             self.security.protect_client(sock)
-            connect(sock, target)
+            connect(sock, target._replace(host=host))
         except (InputError, zmq.ZMQError):
             if sock is not None:
                 sock.close()
             return None
-        return self.outlets.setdefault(address, Outlet(sock, now))
+        return self.outlets.setdefault(address, Outlet(sock, target.host, host, now))
 
     def _close(self, address: str, linger: int) -> None:
         outlet = self.outlets.pop(address)

@@ -23,12 +23,14 @@ from daeron_node.runtime.addresses import (
     choose_hosts,
     own_host_towards,
     parse_address,
+    parse_own_addresses,
     refuse_open_door,
 )
 from daeron_node.runtime.keeper import Keeper
 from daeron_node.runtime.line import Line
 from daeron_node.runtime.loop import Loop
 from daeron_node.runtime.mesh import Mesh
+from daeron_node.runtime.monitor import start_monitor
 from daeron_node.runtime.objectives import make_objective
 from daeron_node.runtime.options import NodeOptions
 from daeron_node.runtime.security import Security, read_secret
@@ -45,7 +47,7 @@ def run_node(
     if not is_valid_name(options.name):
         raise InputError(f"--name {options.name!r} is not allowed: a name has {NAME_RULE}")
     join = parse_address(options.join, "--join", needs_port=True)
-    listen, advertise = parse_address(options.bind, "--bind"), parse_address(options.advertise, "--advertise")
+    listen, advertise = parse_own_addresses(options.bind, options.advertise)
     secret = read_secret(options.secret_file) if options.secret_file else None
     if listen.host:
         refuse_open_door(listen, secret is not None, options.insecure)
@@ -58,17 +60,21 @@ def run_node(
     try:
         signals = Signals(lifeline)
         security = Security(context, secret)
+        if monitor := start_monitor(options.monitor, say):
+            monitor.busy(f"waiting for the coordinator at {join}")
         line = Line(context, security, join)
         job = _learn_job(line, signals, stored, say)
         if stored is not None and (found := differences(job.settings, stored.settings)):
             raise InputError(
                 f"{path} belongs to a job with other settings ({found[0]}); choose another --out"
             )
-        bind_host, host = choose_hosts(join, listen.host, advertise.host, job.public)
+        bind_host, host = choose_hosts(line.location, listen.host, advertise.host, job.public)
         listen = listen._replace(host=bind_host)
         refuse_open_door(listen, secret is not None, options.insecure)
+        if monitor:
+            monitor.busy("reading the data")
         objective, schema = make_objective(load(job.settings), job.settings, options.objective)
-        mesh = Mesh(context, security, listen, join)
+        mesh = Mesh(line, listen)
         stored = stored or Checkpoint("", job.settings, None)
         token = int.from_bytes(os.urandom(7)) + 1
         identity = Identity(
@@ -78,7 +84,7 @@ def run_node(
         agent = kind(identity, job.settings, objective, schema, stored.job, stored.snapshot, os.getpid())
         keeper = Keeper(agent, Path(options.out), store, job.public, say)
         signals.orderly = True
-        Loop(agent, mesh, line, keeper, signals, options.faults).run()
+        Loop(agent, mesh, line, keeper, signals, options.faults, monitor).run()
     except Ending:
         return
     finally:
@@ -100,8 +106,8 @@ def _learn_job(line: Line, signals: Signals, stored: Checkpoint | None, say: War
         line.raise_if_rejected()
         if time.monotonic() > began + _PATIENCE_WITH_CHECKPOINT and not line.rejections:
             if not told:
-                say(f"waiting for the coordinator at {line.address}: {line.why_silent()}")
+                say(f"waiting for the coordinator at {line.address}: {line.why_silent()}; see daeron doctor")
                 told = True
-            if stored is not None and own_host_towards(line.address):
+            if stored is not None and own_host_towards(line.location):
                 return Job(stored.settings, stored.public)
     raise Ending

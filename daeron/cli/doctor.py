@@ -1,0 +1,42 @@
+"""daeron doctor"""
+
+import argparse
+import sys
+from collections.abc import Iterator
+
+from daeron.cli.console import show
+from daeron.cli.flags import add_client_flags
+from daeron.client import Client
+from daeron.doctor.coordinator_checks import check_coordinator
+from daeron.doctor.finding import Finding
+from daeron.doctor.node_checks import Listening, NodeChecks
+from daeron_node.runtime.addresses import parse_own_addresses
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_client_flags(parser, listens=True)
+    add = parser.add_argument
+    add("--bind", default="", metavar="HOST:PORT", help="as a node on this machine would be given")
+    add("--advertise", default="", metavar="HOST[:PORT]", help="as a node on this machine would be given")
+
+
+def _findings(client: Client, listening: Listening) -> Iterator[Finding]:
+    for finding in check_coordinator(client):
+        yield finding
+        if finding.remedy:
+            return
+    yield from NodeChecks(client, listening).run()
+
+
+def main(args: argparse.Namespace) -> int:
+    listening = Listening(*parse_own_addresses(args.bind, args.advertise), args.insecure)
+    failures = 0
+    with Client(args.join, args.secret_file) as client:
+        for subject, words, remedy in _findings(client, listening):
+            failures += bool(remedy)
+            show(
+                f"FAIL  {subject}: {words}\n      remedy: {remedy}" if remedy else f"ok    {subject}: {words}"
+            )
+            sys.stdout.flush()
+    show(f"{failures} of the checks failed" if failures else "all is well")
+    return 1 if failures else 0

@@ -1,0 +1,202 @@
+"""Each node's port from here, and the way back. The doctor listens as a node would, and joins nothing."""
+
+import os
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import zmq
+
+from daeron.client import Client
+from daeron.doctor.finding import Finding
+from daeron.doctor.knocking import OPEN, PATIENCE, Knocks
+from daeron_node.errors import InputError
+from daeron_node.protocol.codec import BadMessage, decode, encode
+from daeron_node.protocol.messages import NOBODY, Hello, Job, Letter, NodeView, Ping, Pong
+from daeron_node.protocol.state import Identity
+from daeron_node.runtime.addresses import (
+    COORDINATOR_HOST,
+    Address,
+    choose_hosts,
+    is_loopback,
+    is_loopback_everywhere,
+    refuse_open_door,
+    seen_from,
+)
+from daeron_node.runtime.mesh import Mesh
+from daeron_node.runtime.sockets import NOBLOCK, POLLIN, POLLOUT, descriptor_limit, poll
+
+_REPEAT = 0.5
+_BACK = "way back"
+
+
+class Listening(NamedTuple):
+    bind: Address
+    advertise: Address
+    insecure: bool
+
+
+class NodeChecks:
+    def __init__(self, client: Client, listening: Listening) -> None:
+        self.client, self.listening = client, listening
+        self.public = client.ask(Hello(), Job).public
+        self.sources = dict(client.ask(Ping(), Pong).hosts)
+        self.nodes = [view for view in client.overview().nodes if view.state not in ("left", "dead")]
+        self.answered: set[int] = set()  # tokens; the coordinator's is NOBODY's
+        self.own = Address("")
+
+    def run(self) -> Iterator[Finding]:
+        descriptor_limit()
+        knocks = Knocks(map(self._where, self.nodes))
+        try:
+            mesh = self._listen()
+        except InputError as error:
+            way_back = self._without_listening(error)
+        else:
+            self._ping_all(mesh)
+            mesh.close(0)
+            way_back = self._way_back(knocks)
+        # A node's silence is its own fault only if an answer could have arrived.
+        audible = bool(self.answered) and not way_back.remedy
+        yield from (self._judge(view, knocks, audible) for view in self.nodes)
+        yield way_back
+
+    def _where(self, view: NodeView) -> Address:
+        return seen_from(self.client.line.location, view.identity.address)
+
+    def _listen(self) -> Mesh:
+        listen, advertise, insecure = self.listening
+        bind_host, host = choose_hosts(self.client.line.location, listen.host, advertise.host, self.public)
+        listen = listen._replace(host=bind_host)
+        self.own = Address(host, advertise.port or listen.port)
+        refuse_open_door(listen, self.client.security.enabled, insecure)
+        mesh = Mesh(self.client.line, listen)
+        self.own = Address(host, advertise.port or mesh.port)
+        return mesh
+
+    def _ping_all(self, mesh: Mesh) -> None:
+        sender = Identity("doctor", 0, int.from_bytes(os.urandom(7)) + 1, str(self.own))
+        ping = Letter("", sender, Ping())
+        wanted = {NOBODY.token, *(view.identity.token for view in self.nodes)}
+        deadline, next_ping = time.monotonic() + PATIENCE, 0.0
+        listened = [(sock, POLLIN) for sock in (mesh.inlet, mesh.security.gate) if sock is not None]
+        while wanted - self.answered and (now := time.monotonic()) < deadline:
+            if now >= next_ping:
+                next_ping = now + _REPEAT
+                mesh.tidy(now)
+                self.client.line.receive()
+                self.client.line.send(ping)
+                for view in self.nodes:
+                    if view.identity.token not in self.answered:
+                        mesh.send(view.identity.address, encode(ping), now)
+            for sock, _ in poll([*listened, *((sock, POLLOUT) for sock in mesh.blocked)], 100):
+                if sock in mesh.blocked:
+                    mesh.flush(sock)
+            mesh.security.answer_gate()
+            self._read_pongs(mesh)
+
+    def _read_pongs(self, mesh: Mesh) -> None:
+        for _ in range(len(self.nodes) + 1):
+            try:
+                letter = decode(mesh.inlet.recv(NOBLOCK))
+            except zmq.Again:
+                return
+            except BadMessage:
+                continue
+            if isinstance(letter.body, Pong):
+                self.answered.add(letter.sender.token)
+
+    def _judge(self, view: NodeView, knocks: Knocks, audible: bool) -> Finding:
+        subject, where = f"node {view.identity.name}", self._where(view)
+        answered = view.identity.token in self.answered
+        if view.state == "hung" and not answered:
+            words = f"at {where}, has gone silent towards the coordinator too"
+            return Finding(subject, words, "check that its machine is up and connected, and restart the node")
+        if not answered and (outcome := knocks.outcome(where)) != OPEN:
+            return self._unreachable(view, f"{where} {outcome}")
+        if not answered and audible:
+            if self._other_source(view):
+                return self._unreachable(view, f"{where} {OPEN}, but this node doesn't answer there")
+            return Finding(
+                subject,
+                f"{where} {OPEN}, but the node's answer doesn't reach this machine at {self._own_address()}",
+                "let its machine connect to that address; if it can, the node is busy "
+                "or another program has the port",
+            )
+        if view.state == "hung":
+            words = f"{where} answers, but the coordinator doesn't hear from this node"
+            return Finding(subject, words, f"let its machine connect to {self.client.address}")
+        if view.state == "isolated":
+            return Finding(
+                subject,
+                f"{where} can be reached from here, but the node is isolated: {view.trouble}",
+                "mend the other nodes that fail here, or else run daeron doctor on this node's machine",
+            )
+        return Finding(subject, f"{where} {'answers' if answered else OPEN}")
+
+    def _other_source(self, view: NodeView) -> str:
+        """The host that the node's connection comes from, if it advertises another."""
+        source, host = self.sources.get(view.identity.token, ""), self._where(view).host
+        resolver = self.client.line.resolver
+        if not source or source == host or source in resolver.known.get(host, ()):
+            return ""
+        return "" if is_loopback(source) and host == self.client.line.location.host else source
+
+    def _unreachable(self, view: NodeView, words: str) -> Finding:
+        subject, where = f"node {view.identity.name}", self._where(view)
+        opening = f"open TCP port {where.port} in the firewall of {where.host}"
+        told = view.identity.address.rpartition(":")[0].strip("[]")
+        if self.public and is_loopback_everywhere(told):
+            words += ": the node listens on loopback, since it began before the job spanned machines"
+            return Finding(subject, words, "restart the node")
+        if source := self._other_source(view):
+            return Finding(
+                subject,
+                f"{words}, and the node connects from {source}: most likely its advertised address is wrong",
+                f"restart it without --advertise, or with the address that others reach it at; "
+                f"if {where} is that, {opening}",
+            )
+        return Finding(
+            subject,
+            f"{words}: most likely its port is blocked",
+            f"{opening}, or restart the node with --bind :PORT for a port that is open; "
+            "behind NAT or in a container, map a port and name it in --advertise",
+        )
+
+    def _own_address(self) -> str:
+        return f"port {self.own.port}" if self.own.host == COORDINATOR_HOST else str(self.own)
+
+    def _way_back(self, knocks: Knocks) -> Finding:
+        own, here = self._own_address(), seen_from(self.client.line.location, str(self.own)).host
+        # What comes from this very machine has crossed no firewall, so it counts only if nothing else could.
+        callers = {
+            view.identity.token
+            for view in self.nodes
+            if self._where(view).host != here
+            and view.state != "hung"
+            and (view.identity.token in self.answered or self._should_have_answered(view, knocks))
+        }
+        if here != self.client.line.location.host:
+            callers.add(NOBODY.token)
+        if callers & self.answered:
+            return Finding(_BACK, f"the job reaches this machine at {own}")
+        if self.answered and not callers:
+            return Finding(_BACK, f"{own} answers; no other machine is there to try it")
+        return Finding(
+            _BACK,
+            f"the job can't reach this machine at {own}",
+            "open a TCP port in this machine's firewall and pass it as --bind :PORT, here and to the node; "
+            "behind NAT or in a container, also pass --advertise HOST:PORT",
+        )
+
+    def _should_have_answered(self, view: NodeView, knocks: Knocks) -> bool:
+        return knocks.outcome(self._where(view)) == OPEN and not self._other_source(view)
+
+    def _without_listening(self, error: InputError) -> Finding:
+        """The node that the flags are meant for may be running, and hold the port."""
+        for view in self.nodes:
+            if view.identity.address == str(self.own) and view.in_model:
+                return Finding(
+                    _BACK, f"{view.identity.name} holds {self._own_address()}, and is in the model"
+                )
+        return Finding(_BACK, "can't listen on this machine, so it was not tested", str(error))
