@@ -11,6 +11,7 @@ from daeron.report import canvas
 from daeron.report.canvas import PALETTE, Plot, drawable
 from daeron.report.lines import Lines, number
 from daeron.report.run import Run
+from daeron.report.time_axis import find_pauses
 from daeron.report.words import plain
 from daeron_node.arrays import Floats
 
@@ -23,7 +24,7 @@ def run_colour(index: int) -> str:
 
 def comparison_plots(runs: list[Run]) -> list[Plot]:
     def loss(lines: Lines) -> Floats:
-        return lines["network_loss"]
+        return lines.network_loss
 
     def disagreement(lines: Lines) -> Floats:
         return np.where(lines["disagreement"] < 1e-14, np.nan, lines["disagreement"])
@@ -67,7 +68,10 @@ def _draw(
         if run.lines:
             lines = Lines(np.vstack([lines.table for lines in run.lines.values()]))
             x = np.maximum(lines["time"] - run.began, 1e-3) if by == "time" else lines["round"]
-            curves[index] = canvas.medians(np.log(drawable(x, positive=True)), drawable(measure(lines)), 80)
+            x, y = canvas.medians(np.log(drawable(x, positive=True)), drawable(measure(lines)), 80)
+            rests = [(start + end) / 2 - run.began for start, end, _ in find_pauses(run) if by == "time"]
+            gaps = np.searchsorted(x, np.log(rests))
+            curves[index] = np.insert(x, gaps, np.nan), np.insert(y, gaps, np.nan)
     logarithmic = logarithmic or canvas.spans_decades([y for _, y in curves.values()])
     for index, (x, y) in curves.items():
         # The space keeps a name that starts with _ in the legend.

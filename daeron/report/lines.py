@@ -17,7 +17,7 @@ from daeron_node.arrays import Floats
 
 FIELDS = (
     "time", "round", "steps", "local_loss", "network_loss", "step", "staleness", "disagreement", "peers",
-    "sent_bytes", "received_bytes", "sent_messages", "received_messages", "dropped",
+    "passes", "sent_bytes", "received_bytes", "sent_messages", "received_messages", "dropped",
 )  # fmt: skip
 _take_fields = itemgetter(*FIELDS)
 _LOSS_LINE = b'{"event": "loss", '
@@ -53,6 +53,13 @@ class Lines:
         """The lines written with a verdict. They show the best model itself, and no step is behind them."""
         final: NDArray[np.bool_] = (self["staleness"] == 0) & (self["disagreement"] == 0)
         return final
+
+    @property
+    def network_loss(self) -> Floats:
+        """Without the lines in which a node had heard none yet, and wrote its own loss."""
+        loss = self["network_loss"]
+        unheard = (loss == self["local_loss"]) & (loss != 0) & (self["peers"] > 0) & ~self.final
+        return np.where(unheard, np.nan, loss)
 
     @property
     def restarts(self) -> NDArray[np.bool_]:

@@ -9,8 +9,10 @@ import numpy as np
 
 from daeron.logs import Event
 from daeron.report.lines import Lines, Log
+from daeron_node.arrays import Floats
 
-CHANGES = ("join", "leave", "death", "hang", "back")
+DEPARTURES = ("leave", "death", "hang", "removed")
+CHANGES = ("join", "back", *DEPARTURES)
 _STATE_AFTER = {"join": "live", "back": "live", "seen": "live", "hang": "hung"}
 _NODE_NOTICES = ("isolated", "reached", "refused", "coordinator_lost", "coordinator_back", "buffer_outrun")
 _STOP_LAG = 2.5  # a stopped node may write its exit after the coordinator's
@@ -48,9 +50,9 @@ def trace(coordinator: Log, own: dict[str, Log], lines: dict[str, Lines], end: f
     for node, log in own.items():
         for mark in _own_marks(node, log, lines.get(node, Lines.none()), told):
             watched = any(since <= mark.time <= until for since, until in terms)
-            if mark.kind == "leave" and mark.node == node and _was_stopped(mark.time, coordinator, watched):
+            if mark.kind == "leave" and _was_stopped(mark.time, coordinator, watched):
                 marks.append(mark._replace(kind="unseen"))
-            elif not watched or (mark.node == node and mark.kind != "isolated"):
+            elif not watched or mark.kind not in ("isolated", "removed"):
                 marks.append(mark)
     by_node = defaultdict(list)
     for mark in sorted(marks, key=lambda mark: mark.time):
@@ -62,7 +64,7 @@ def trace(coordinator: Log, own: dict[str, Log], lines: dict[str, Lines], end: f
     return found
 
 
-def _follow(node: str, marks: list[Mark], times: np.ndarray, end: float, found: Membership) -> None:
+def _follow(node: str, marks: list[Mark], times: Floats, end: float, found: Membership) -> None:
     """Walks through one node's marks, and keeps those that are news."""
     changes = [mark for mark in marks if mark.kind in (*CHANGES, "unseen")]
     found.marks.extend(mark for mark in marks if mark.kind not in (*CHANGES, "unseen"))
@@ -73,8 +75,13 @@ def _follow(node: str, marks: list[Mark], times: np.ndarray, end: float, found: 
         if mark.kind == "join":
             news = mark.process != process or last_kind in ("leave", "death")
             process = mark.process
+        elif mark.kind == "removed":
+            # The leader's word may be late, or about a node that is only cut off. The node's own counts more.
+            if len(times) and (not state or times[-1] > mark.time):
+                continue
+            news = True
         else:
-            news = mark.kind in CHANGES and (mark.kind != last_kind or not process)
+            news = mark.kind in CHANGES and mark.kind != last_kind
         if news:
             found.marks.append(mark)
             last_kind = mark.kind
@@ -135,8 +142,7 @@ def _own_marks(node: str, log: Log, lines: Lines, told: list[Mark]) -> Iterator[
         elif kind == "exit":
             yield Mark(time, "leave", node, _detail(event))
         elif kind == "removed" and isinstance(event.get("node"), str):
-            change = "leave" if event.get("reason") == "left" else "hang"
-            yield Mark(time, change, event["node"], f"the leader {node} took it out of the group")
+            yield Mark(time, kind, event["node"], f"{_detail(event)}, as the leader {node} saw it")
         elif kind in _NODE_NOTICES:
             yield Mark(time, kind, node, _detail(event))
         last_time = math.inf if kind == "exit" else time

@@ -12,6 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from daeron.report import canvas
 from daeron.report.canvas import INK, MUTED, PALETTE, Plot, drawable
 from daeron.report.lines import Lines, number
+from daeron.report.membership import DEPARTURES
 from daeron.report.run import Run
 from daeron.report.time_axis import TimeAxis
 from daeron.report.words import byte_size, duration, plain
@@ -22,6 +23,7 @@ _MARKERS = {
     "leave": ("s", "#475467"),
     "death": ("X", "#d92d20"),
     "hang": ("D", "#b54708"),
+    "removed": ("d", "#d92d20"),
     "back": ("o", "#15803d"),
     "isolated": ("v", "#7a1fa2"),
 }
@@ -87,7 +89,7 @@ class RunPlots:
             bands = [axis(pause[:2]) for pause in axis.pauses if pause.resting == resting]
             bars = [(start, end - start) for start, end in bands]
             axes.broken_barh(bars, (0, 1), transform=upright, color=colour, linewidth=0, zorder=0)
-        departures = [mark for mark in self.run.marks if mark.kind in ("leave", "death", "hang")]
+        departures = [mark for mark in self.run.marks if mark.kind in DEPARTURES]
         for mark in departures if len(departures) <= _MOST_GUIDES else []:
             colour = _MARKERS[mark.kind][1]
             axes.plot(
@@ -118,7 +120,10 @@ class RunPlots:
                 line.set(marker=".", markersize=2.5, markevery=alone.tolist())
 
     def _loss(self, field: str, axes: Axes, more: Floats | None = None) -> None:
-        values = {node: drawable(lines[field]) for node, lines in self.run.lines.items()}
+        values = {
+            node: drawable(lines.network_loss if field == "network_loss" else lines[field])
+            for node, lines in self.run.lines.items()
+        }
         logarithmic = canvas.spans_decades(list(values.values()))
         self._each_node(axes, field, {node: drawable(y, logarithmic) for node, y in values.items()})
         if more is not None and len(more):

@@ -16,7 +16,7 @@ NODE_COLUMNS = (
     "node", "at the end", "rows", "joins", "deaths", "round", "subgradients", "local loss",
     "median staleness", "sent", "received", "dropped",
 )  # fmt: skip
-_FATES = {"leave": "left", "death": "dead", "hang": "silent"}
+_FATES = {"leave": "left", "death": "dead", "hang": "hung", "removed": "removed"}
 
 
 def headline(run: Run) -> dict[str, str]:
@@ -67,8 +67,9 @@ def node_rows(run: Run) -> list[tuple[str, ...]]:
     fates = {mark.node: _FATES.get(mark.kind) for mark in run.marks if mark.kind in (*_FATES, "join", "back")}
     return [
         (
-            node, fates.get(node) or "live", count(run.rows.get(node, math.nan)),
-            count(kinds[node, "join"]), count(kinds[node, "death"]), *_work(run.lines.get(node)),
+            node, (fates.get(node) or "live") if run.spans[node] else "unknown",
+            count(run.rows.get(node, math.nan)), count(kinds[node, "join"]), count(kinds[node, "death"]),
+            *_work(run.lines.get(node)),
         )
         for node in run.spans
     ]  # fmt: skip
