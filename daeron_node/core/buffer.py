@@ -14,46 +14,47 @@ class Buffer(Memory):
 
     An entry is added only on top of the one before it, so none is counted twice. If a delay outruns the
     buffer, the entry that a node needs next is gone, and it can't use that member's later ones either.
-    `outrun` then holds the members for which this has been seen.
+    `outrun` then holds the members for which this has been seen, until another peer fills the hole.
     """
 
     def __init__(self, members: int, own: int, base: Floats, first_round: int, length: int) -> None:
         super().__init__(members, own, base, first_round)
-        self.recent: list[deque[Floats]] = [deque(maxlen=length) for _ in range(members)]
+        # Each entry with its round. As bytes, entries are quick to join and keep no whole message alive.
+        self.recent: list[deque[tuple[float, bytes]]] = [deque(maxlen=length) for _ in range(members)]
         self.outrun: set[int] = set()
 
     def add(self, increment: Floats, new_round: int) -> None:
-        self._append(self.own, np.concatenate(((self.own, self.rounds[self.own], new_round), increment)))
-
-    def _append(self, slot: int, entry: Floats) -> None:
-        self.recent[slot].append(entry)
-        self.total += entry[3:]
-        self.rounds[slot] = int(entry[2])
-        self.outrun.discard(slot)
+        entry = np.concatenate(((self.own, self.rounds[self.own], new_round), increment))
+        self.recent[self.own].append((new_round, entry.tobytes()))
+        self.total += increment
+        self.rounds[self.own] = new_round
 
     def rows_since(self, held: Integers) -> Floats:
-        entries: list[Floats] = []
-        for slot in np.flatnonzero(self.rounds > held):
-            lacking = []
-            for entry in reversed(self.recent[slot]):
-                if entry[2] <= held[slot]:
+        entries, holds = [], held.tolist()
+        for slot in (self.rounds > held).nonzero()[0].tolist():
+            for latest, entry in reversed(self.recent[slot]):
+                if latest <= holds[slot]:
                     break
-                lacking.append(entry)
-            entries += reversed(lacking)
-        return np.array(entries).reshape(len(entries), len(self.base) + 3)
+                entries.append(entry)
+        return np.frombuffer(b"".join(reversed(entries))).reshape(len(entries), len(self.base) + 3)
 
     def merge(self, sender: int, rounds: Integers, held: Integers, rows: Floats) -> bool:
         require(rows.shape[1] == len(self.base) + 3, "the entries don't fit the buffer")
         slots, previous, latest = rows[:, :3].T
         in_range = (slots >= 0) & (slots < len(self.rounds)) & (previous < latest) & (latest < 2.0**53)
         require(in_range.all(), "an entry is out of range")
-        news = False
-        for entry in rows:
-            slot = int(entry[0])
-            if entry[1] == self.rounds[slot]:
-                self._append(slot, entry.copy())
-                news = True
-            elif entry[1] > self.rounds[slot] >= held[slot]:
+        known, taken = self.rounds.tolist(), []
+        data, size = rows.tobytes(), 8 * rows.shape[1]
+        for at, (slot, before, after) in enumerate(rows[:, :3].astype(np.int64).tolist()):
+            if before == known[slot]:
+                self.recent[slot].append((after, data[at * size : (at + 1) * size]))
+                self.outrun.discard(slot)
+                known[slot] = after
+                taken.append(at)
+            elif before > known[slot] >= held[slot]:
                 # The sender knew what we lack, and sent all it has: the next entry has left its buffer.
                 self.outrun.add(slot)
-        return news
+        if taken:
+            self.total += rows[taken, 3:].sum(axis=0)
+            self.rounds[:] = known
+        return bool(taken)

@@ -19,28 +19,36 @@ class Mixing(Memory):
         self.model, self.pairwise = model, pairwise
         self.neighbours: list[int] = []
         self.heard: dict[int, Floats] = {}
+        # `rounds` also rises by hearsay, so it can't tell whether a neighbour's own message is news.
+        self.heard_in: dict[int, int] = {}
+
+    def meet(self, neighbours: list[int]) -> None:
+        self.neighbours, self.heard, self.heard_in = neighbours, {}, {}
 
     def add(self, increment: Floats, new_round: int) -> None:
-        mixed = self.model.copy()
-        for row in self.heard.values():
-            weight = 0.5 if self.pairwise else 1 / (max(len(self.neighbours), row[-1]) + 1)
-            mixed += weight * (row[:-1] - self.model)
+        mixed = self.model - increment[:-1]
+        if self.heard:
+            rows = np.array(list(self.heard.values()))
+            # A pair is a graph in which both ends have one neighbour.
+            degrees = np.ones(1) if self.pairwise else np.maximum(rows[:, -1], len(self.neighbours))
+            mixed += (1 / (degrees + 1)).dot(rows[:, :-1] - self.model)
         if self.pairwise:
-            self.heard.clear()
-        self.model = mixed - increment[:-1]
+            self.heard = {}
+        self.model = mixed
         self.rounds[self.own] = new_round
 
     def rows_since(self, held: Integers) -> Floats:
-        return np.append(self.model, len(self.neighbours))[None]
+        row = np.empty((1, len(self.base)))
+        row[0, :-1], row[0, -1] = self.model, len(self.neighbours)
+        return row
 
     def merge(self, sender: int, rounds: Integers, held: Integers, rows: Floats) -> bool:
         require(rows.shape == (1, len(self.base)), "the model doesn't fit")
-        if self.pairwise:
-            self.heard = {sender: rows[0]}
-        elif sender in self.neighbours and (
-            sender not in self.heard or rounds[sender] >= self.rounds[sender]
-        ):
-            self.heard[sender] = rows[0]
-        news = bool((rounds > self.rounds).any())
+        sent_in = int(rounds[sender])
+        if sent_in > self.heard_in.get(sender, -1) and (self.pairwise or sender in self.neighbours):
+            if self.pairwise:
+                self.heard = {}
+            self.heard[sender], self.heard_in[sender] = rows[0], sent_in
+        news = bool(np.count_nonzero(rounds > self.rounds))
         np.maximum(self.rounds, rounds, out=self.rounds)
         return news
