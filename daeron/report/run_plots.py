@@ -109,13 +109,17 @@ class RunPlots:
         for node, y in values.items():
             lines = self.run.lines[node]
             gaps = np.array(pauses + [span.start for span in self.run.spans[node][1:]])
-            times = np.append(lines["time"], gaps)
-            order = np.argsort(times, kind="stable")
-            x, y = canvas.outline(self.axis(times[order]), np.append(y, gaps * np.nan)[order], bins)
+            order = np.argsort(lines["time"], kind="stable")
+            times = lines["time"][order]
+            cuts = np.searchsorted(times, gaps)
+            cuts = cuts[cuts > 0]
+            # A gap has the time of the line before it, so that a dead node's value is not held.
+            times, y = np.insert(times, cuts, times[cuts - 1]), np.insert(y[order], cuts, np.nan)
+            x, y = canvas.outline(self.axis(times), y, bins)
             known = np.pad(np.isfinite(y), 1)
             alone = known[1:-1] & ~known[:-2] & ~known[2:]
             (line,) = axes.plot(x, y, color=self.colours[node], lw=width, alpha=alpha, gid=self.ids[node])
-            line.set_drawstyle("steps-post" if held else "default")
+            line.set_drawstyle("steps-post" if held and len(x) == len(times) else "default")
             if alone.any():
                 line.set(marker=".", markersize=2.5, markevery=alone.tolist())
 

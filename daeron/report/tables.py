@@ -36,7 +36,7 @@ def headline(run: Run) -> dict[str, str]:
         "First verdict after": duration(first.time - run.began) if first else "",
         "Logged for": duration(run.ended - run.began),
         "Joins / leaves / deaths": f"{kinds['join']:,} / {kinds['leave']:,} / {kinds['death']:,}",
-        "Sent": byte_size(sent),
+        "Sent": byte_size(sent) if run.lines else "",
     }
 
 

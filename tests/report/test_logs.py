@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import pytest
 
 from daeron.logs import loss_history, read_events
@@ -47,3 +50,10 @@ def test_history_prefers_a_nodes_own_log(tmp_path):
     (tmp_path / "logs/a.jsonl").rename(tmp_path / "logs/a.jsonl.1")
     found = [(line["node"], line["time"] - T0) for line in loss_history(tmp_path)]
     assert found == [("a", 1), ("a", 2), ("b", 2.5), ("a", 3)]
+
+
+def test_the_manual_names_every_event_and_field_of_a_real_job(lan_job):
+    manual = (Path(__file__).parents[2] / "docs/report.md").read_text().partition("## The log format")[2]
+    events = [each for log in lan_job.folder.rglob("*.jsonl") for each in read_events(log)]
+    used = {word for each in events for word in (each["event"], *each)}
+    assert "death" in used and used - set(re.findall(r"`(\w+)`", manual)) == set()

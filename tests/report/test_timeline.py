@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from daeron.report import run as run_module
 from daeron.report.canvas import outline
 from daeron.report.run import load_run
+from daeron.report.run_plots import RunPlots
 from daeron.report.time_axis import TimeAxis
 from tests.report.folders import T0, event, loss, work, write_folder
 
@@ -106,3 +108,15 @@ def test_a_thinned_curve_keeps_its_spikes_and_gaps():
     few_x, few_y = outline(x, y, 100)
     assert len(few_x) < 210 and {1234, 4321} <= set(few_x)
     assert few_x[np.isnan(few_y)].tolist() == [7000]
+
+
+def test_no_curve_is_drawn_while_its_node_is_dead(tmp_path):
+    run = load(tmp_path, a=[event("start", 0, pid=1), *work(0, 1), event("start", 3, pid=2), *work(3, 4)])
+    plots = RunPlots(run)
+    for plot in plots.plots():
+        plot.draw(axes := Figure().add_subplot())
+        for line in [line for line in axes.lines if line.get_gid()]:
+            x, y = line.get_path().vertices.T
+            drawn = np.isfinite(y[:-1] + y[1:])
+            dead = plots.axis(T0 + 2)
+            assert drawn.any() and not (drawn & (x[:-1] < dead) & (x[1:] > dead)).any(), plot.key
