@@ -173,8 +173,8 @@ class Watcher:
     def _show_progress(self, line: str) -> None:
         now = time.monotonic()
         if self.on_terminal:
-            # Standard output may be a file, so the width is that of standard error.
-            self._draw(f"{self.elapsed:6.1f} s  {line}"[: (_terminal_width() or 80) - 1])
+            # Standard output may be a file, so the width is standard error's, less room for a ^C.
+            self._draw(f"{self.elapsed:6.1f} s  {line}"[: (_terminal_width() or 80) - 3])
         elif now > self.shown_at + _LINE_EVERY and line != self.last_line:
             self.shown_at, self.last_line = now, line
             say(f"{self.elapsed:6.1f} s  {line}")
