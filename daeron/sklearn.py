@@ -59,7 +59,7 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
         if self.nodes is not None:
             nodes = min(like(0, "nodes", self.nodes), len(y))
         with flags_explained():
-            shards = deal([read_site(X, y, settings)], settings, nodes, "shuffle", 0)
+            shards = deal(read_site(X, y, settings), settings, nodes, "shuffle", 0)
             job = Job(settings._replace(min_nodes=nodes), None, take_spare())
             try:
                 start_nodes(job, shards)

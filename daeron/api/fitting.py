@@ -46,7 +46,10 @@ def fit(
         patience(seconds)
         shards, titles = read_sites(data, y, settings)
         check_sites(shards, titles, settings)
-        shards = deal(shards, settings, nodes, split, seed)
+        if not titles:
+            shards = deal(shards[0], settings, nodes, split, seed)
+        elif nodes not in (None, len(shards)):
+            raise InputError(f"the {len(shards)} tables of a list are one node each, so nodes can't be {nodes}")
         job = Job(settings._replace(min_nodes=len(shards)), out)
         try:
             start_nodes(job, shards, objective)
@@ -62,14 +65,10 @@ def fit(
     return model
 
 
-def deal(shards: list[Shard], settings: Settings, nodes: int | None, split: str, seed: int) -> list[Shard]:
-    if len(shards) > 1:
-        if nodes not in (None, len(shards)):
-            raise InputError(f"{len(shards)} tables are one node each, so nodes can't be {nodes}")
-        return shards
-    count = min(DEFAULT_NODES, len(shards[0].target)) if nodes is None else like(0, "nodes", nodes)
-    check_capacity(count, shards[0].schema, settings)
-    return split_shard(shards[0], count, split, like(0, "seed", seed))
+def deal(whole: Shard, settings: Settings, nodes: int | None, split: str, seed: int) -> list[Shard]:
+    count = min(DEFAULT_NODES, len(whole.target)) if nodes is None else like(0, "nodes", nodes)
+    check_capacity(count, whole.schema, settings)
+    return split_shard(whole, count, split, like(0, "seed", seed))
 
 
 def start_nodes(job: Job, shards: Sequence[Shard], objective: str = "") -> None:

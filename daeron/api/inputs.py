@@ -60,7 +60,7 @@ def read_site(data: Any, y: Any, settings: Settings) -> Shard:
 
 
 def read_sites(data: Any, y: Any, settings: Settings) -> tuple[list[Shard], list[str]]:
-    """One shard for each table, and what messages call them."""
+    """One shard for each table. For a list of tables, also what messages call them."""
     if not (isinstance(data, list | tuple) and data and _is_table(data[0])):
         return [read_site(data, y, settings)], []
     if y is not None and not (isinstance(y, list | tuple) and len(y) == len(data)):

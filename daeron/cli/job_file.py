@@ -3,6 +3,7 @@
 import difflib
 import os
 import tomllib
+from collections.abc import Iterable
 from typing import Any
 
 from daeron.cli.parser import command_parser, flags_of
@@ -19,13 +20,18 @@ def read_job_file(path: str, command: str) -> tuple[dict[str, tuple[str, Any]], 
     known = {name: {*flags_of(command_parser(name)[1])} - {"job"} for name in _READERS}
     known["run"].add("files")
     sections = {name: document.pop(name) for name in _READERS if isinstance(document.get(name), dict)}
-    found = _checked(path, document, set().union(*known.values()))
+    every = set().union(*known.values())
+    found = _checked(path, document, every, every)
     for name, section in sections.items():
-        checked = _checked(path, section, known[name], f"[{name}] ")
+        checked = _checked(path, section, known[name], every, name)
         found |= checked if name == command else {}
-    found = {flag: entry for flag, entry in found.items() if flag in known[command]}
-    files = found.pop("files", ("", []))[1]
-    return found, files if isinstance(files, list) else [files]
+    if "objective" in found and command == "coordinator":
+        found.setdefault("loss", (found["objective"][0], "custom"))  # all that it needs to know
+    source, files = found.pop("files", found.get("data", ("", [])))
+    files = (files if isinstance(files, list) else [files]) if command == "run" else []
+    if not all(isinstance(file, str) and "\0" not in file for file in files):
+        raise InputError(f"{source} must be a list of paths")
+    return {flag: entry for flag, entry in found.items() if flag in known[command]}, files
 
 
 def _load(path: str) -> dict[str, Any]:
@@ -47,26 +53,33 @@ def _load(path: str) -> dict[str, Any]:
 
 
 def _checked(
-    path: str, section: dict[str, Any], known: set[str], where: str = ""
+    path: str, section: dict[str, Any], known: set[str], every: set[str], table: str = ""
 ) -> dict[str, tuple[str, Any]]:
-    found = {}
+    found, where = {}, f"[{table}] " if table else ""
     for key, value in section.items():
-        flag = key.replace("_", "-")
-        if flag == "intercept" and isinstance(value, bool):
-            flag, value = "no-intercept", not value
+        flag, source = key.replace("_", "-"), f"{path}: {where}{key}"
+        if flag == "intercept":
+            flag, value = "no-intercept", not value if isinstance(value, bool) else repr(value)
         if flag not in known or isinstance(value, dict):
-            close = difflib.get_close_matches(
-                flag.lower(), [*_READERS] if isinstance(value, dict) else known, 1
-            )
-            hint = f"did you mean {close[0]!r}?" if close else "the keys are the flags in --help"
+            hint = _hint(flag, _READERS if isinstance(value, dict) else known | {"intercept"})
+            hint = f"daeron {table} has no --{flag}" if flag in every - known else hint
             raise InputError(f"{path}: unknown key {where}{key!r}; {hint}")
+        if flag in found:
+            raise InputError(f"{source} sets --{flag} twice")
         if flag in _PATHS or (flag == "objective" and ".py:" in str(value)):
             value = (
                 [_beside(path, item) for item in value] if isinstance(value, list) else _beside(path, value)
             )
-        found[flag] = f"{path}: {where}{key}", value
+        found[flag] = source, value
     return found
 
 
-def _beside(job_file: str, path: object) -> str:
-    return os.path.join(os.path.dirname(job_file), os.path.expanduser(str(path)))
+def _hint(flag: str, choices: Iterable[str]) -> str:
+    close = difflib.get_close_matches(flag.lower(), list(choices), 1)
+    return f"did you mean {close[0]!r}?" if close else "the keys are the flags in --help"
+
+
+def _beside(job_file: str, path: object) -> object:
+    if not isinstance(path, str) or not path or "\0" in path:
+        return path
+    return os.path.join(os.path.dirname(job_file), os.path.expanduser(path))

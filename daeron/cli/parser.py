@@ -6,6 +6,7 @@ import os
 from types import ModuleType
 from typing import Any, NoReturn
 
+from daeron.read_flags import name_list
 from daeron_node.errors import InputError
 
 COMMANDS = {
@@ -65,13 +66,11 @@ def parse(argv: list[str]) -> tuple[ModuleType, argparse.Namespace]:
         variable = "DAERON_" + flag.upper().replace("-", "_")
         if os.environ.get(variable):
             extra[flag] = variable, os.environ[variable]
-    words = [
-        word
-        for flag, (source, value) in extra.items()
-        if flag not in on_command_line
-        for word in _as_words(flag, flags[flag], value, source)
-    ]
-    args = parser.parse_intermixed_args(words + given)
+    for flag, (source, value) in extra.items():
+        if flag not in on_command_line:
+            action = flags[flag]
+            action.default, action.required = _converted(action, value, source), False
+    args = parser.parse_intermixed_args(given)
     if files and not args.files:
         args.files = files
     return command, args
@@ -83,23 +82,44 @@ def _job_file_path(given: list[str]) -> str:
     return str(finder.parse_known_args(given)[0].job)
 
 
-def _as_words(flag: str, action: argparse.Action, value: Any, source: str) -> list[str]:
-    """Checked here, so that an error names where the value came from."""
+def _converted(action: argparse.Action, value: Any, source: str) -> Any:
+    """What the flag would hold had it been given. Checked here, so that an error names the value's source."""
     if action.nargs == 0:
         if str(value).lower() not in _YES + _NO:
             raise InputError(f"{source} must be true or false, not {value!r}")
-        return [f"--{flag}"] if str(value).lower() in _YES else []
-    values = [str(item) for item in value] if isinstance(value, list) else [str(value)]
-    if isinstance(value, list) and not isinstance(action, argparse._AppendAction):
-        values = [",".join('"' + item.replace('"', '""') + '"' for item in values)]
-    for text in values:
-        try:
-            converted = action.type(text) if callable(action.type) else text
-        except (ValueError, argparse.ArgumentTypeError):
-            raise InputError(f"{source} can't be {value!r}; see --{flag} in --help") from None
-        if action.choices is not None and converted not in action.choices:
-            raise InputError(f"{source} must be one of {', '.join(map(str, action.choices))}, not {value!r}")
-    return [f"--{flag}={text}" for text in values]
+        return action.const if str(value).lower() in _YES else action.default
+    if isinstance(action, argparse._AppendAction):
+        return [_typed(action, item, source) for item in (value if isinstance(value, list) else [value])]
+    if not isinstance(value, list):
+        return _typed(action, value, source)
+    if action.type is not name_list:
+        raise InputError(f"{source} takes one value, not a list")
+    return tuple(_text(item, source) for item in value)
+
+
+def _typed(action: argparse.Action, value: Any, source: str) -> Any:
+    if isinstance(value, bool) and "yes" in (action.choices or ()):
+        value = "yes" if value else "no"
+    elif isinstance(value, float) and value.is_integer() and action.type is not None:
+        value = int(value)  # TOML reads 1e6 as a float
+    text = _text(value, source)
+    try:
+        converted = action.type(text) if callable(action.type) else text
+    except argparse.ArgumentTypeError as error:
+        raise InputError(f"{source}: {error}") from None
+    except ValueError:
+        raise InputError(f"{source} can't be {value!r}; see {action.option_strings[-1]} in --help") from None
+    if action.choices is not None and converted not in action.choices:
+        raise InputError(f"{source} must be one of {', '.join(map(str, action.choices))}, not {value!r}")
+    return converted
+
+
+def _text(value: Any, source: str) -> str:
+    if isinstance(value, bool | list | dict) or "\0" in str(value):
+        raise InputError(
+            f"{source} can't be {str(value).lower() if isinstance(value, bool) else repr(value)}"
+        )
+    return str(value)
 
 
 def _explain(argv: list[str]) -> NoReturn:

@@ -69,6 +69,8 @@ def listed(names: Iterable[str], most: int = 30) -> str:
 def sort_labels(labels: Iterable[str]) -> tuple[str, ...]:
     """Distinct labels, in numeric order if all are numbers and in text order otherwise."""
     ordered = sorted(set(labels))
+    if len(ordered) == 2 and set(map(level_key, ordered)) == {"false", "true"}:
+        ordered.sort(key=level_key)  # two sites may spell them TRUE and false
     try:
         if all(math.isfinite(float(label)) for label in ordered):
             ordered.sort(key=float)
@@ -152,7 +154,7 @@ def merge(job: Schema, node: Schema) -> Schema:
             f"but {len(job.columns):,} in the job"
         )
     _check_spelling(f"the target {quoted(job.target)}", node.labels, job.labels)
-    labels = sort_labels((*job.labels, *node.labels))
+    labels = sort_labels({level_key(label): label for label in (*node.labels, *job.labels)}.values())
     if len(labels) > 2:
         raise InputError(
             f"a classifier takes two labels, but the job has {listed(job.labels, 6)} "

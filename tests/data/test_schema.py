@@ -25,6 +25,12 @@ def test_true_and_false_match_in_any_letter_case():
     job, node = (Schema("y", (Column("a", levels),)) for levels in (("FALSE", "TRUE"), ("True",)))
     assert merge(job, node) is job
     assert positions(node, job).tolist() == [1]
+    assert merge(job._replace(labels=("TRUE",)), job._replace(labels=("false", "true"))).labels[-1] == "TRUE"
+
+
+def test_letter_case_may_matter_where_a_site_shows_that_it_does():
+    job, node = (Schema("y", (Column("gene", levels),)) for levels in (("AA", "Aa"), ("aa",)))
+    assert merge(job, node).columns == merge(node, job).columns == (Column("gene", ("AA", "Aa", "aa")),)
 
 
 @pytest.mark.parametrize("labels", [("9", "10"), ("-1", "1"), ("10", "no")])
@@ -45,6 +51,9 @@ def test_sparse_columns_unite():
         (JOB, Schema("price", (Column("size"), Column("age"))), "lacks 'Town'.*has no 'age'"),
         (JOB, Schema("price", (Column("size"), Column("town"))), "'Town' holds numbers on the node but text"),
         (JOB, JOB._replace(columns=(*JOB.columns, Column("Size"))), "two columns are named 'Size'"),
+        (JOB, Schema("price", (Column("size"), Column("town", ("B",)))), "'B' on the node but 'b'.*case"),
+        (JOB._replace(labels=("yes",)), JOB._replace(labels=("Yes",)), "'Yes' on the node but 'yes'"),
+        (JOB._replace(inputs=("a", "b")), JOB._replace(inputs=("b", "a")), "same order"),
         (JOB, JOB._replace(labels=("a",)), "labels on the node but numbers"),
         (JOB._replace(labels=("a", "b")), JOB._replace(labels=("c",)), "two labels.*'c'"),
         (JOB, Schema("price", (Column("size"), Column("town", tuple(map(str, range(MAX_LEVELS)))))), "1,000"),

@@ -1,0 +1,84 @@
+"""Custom objectives, sound and broken, for the nodes of the tests to import."""
+
+import sys
+import time
+
+import numpy as np
+
+
+class Centre:
+    """Least at the mean of the rows."""
+
+    def __init__(self, X, y):
+        self.X = X
+
+    def value(self, x):
+        return ((self.X - x) ** 2).sum(axis=1).mean()
+
+    def subgradient(self, x):
+        return 2 * (x - self.X.mean(axis=0))
+
+
+class Line:
+    """Least absolute deviations with an intercept of its own, moved below zero."""
+
+    def __init__(self, X, y):
+        self.design, self.y = np.column_stack((np.ones(len(X)), X)), y
+        self.dimension = self.design.shape[1]
+
+    def value(self, x):
+        return np.abs(self.design @ x - self.y).mean() - 2
+
+    def subgradient(self, x):
+        return np.sign(self.design @ x - self.y) @ self.design / len(self.y)
+
+
+class SlowAtFirst(Centre):
+    def __init__(self, X, y):
+        super().__init__(X, y)
+        self.pauses = [0.6]
+
+    def subgradient(self, x):
+        time.sleep(self.pauses.pop() if self.pauses else 0.002)
+        return super().subgradient(x)
+
+
+class Raises(Centre):
+    def value(self, x):
+        return self.look_up()
+
+    def look_up(self):
+        return {}["weight"]
+
+
+class Exits(Centre):
+    def __init__(self, X, y):
+        sys.exit("no licence")
+
+
+class NotFinite(Centre):
+    def value(self, x):
+        return np.nan
+
+
+class NoReturn(Centre):
+    def subgradient(self, x):
+        pass
+
+
+class WrongShape(Centre):
+    def subgradient(self, x):
+        return np.zeros((len(x), 2))
+
+
+class ValuePerRow(Centre):
+    def value(self, x):
+        return self.X @ x
+
+
+class NoMethod(Centre):
+    subgradient = None
+
+
+class NoDimension(Centre):
+    dimension = 0
