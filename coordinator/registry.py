@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from itertools import islice
 from typing import Any, NamedTuple
 
 from coordinator.roster import Record, Roster
@@ -15,6 +16,7 @@ from daeron_node.protocol.shapes import check_capacity, check_member, check_snap
 from daeron_node.protocol.state import Snapshot
 
 _CONTACTS = 4
+_MOST_HUBS = 256
 _STOP_PATIENCE = 2.0
 _LONGEST_WAIT = 5.0
 _STRANDED_AFTER = 6.0
@@ -109,6 +111,13 @@ class Registry:
         record = self.roster.by_route.get(route)
         if record is not None and record.present:
             self._depart(record, "dead", "died: its connection closed")
+        return self._drain()
+
+    def check_connections(self) -> list[Action]:
+        """Some connection has closed. Finds out at once whether it was a node's."""
+        for record in self.roster.by_name.values():
+            if record.present:
+                self._ping(record)
         return self._drain()
 
     def stop(self, now: float) -> None:
@@ -254,7 +263,10 @@ class Registry:
         self.out.append(Reply(record.route, welcome))
 
     def _contacts(self, record: Record) -> tuple[str, ...]:
-        """Members of the main group, for a node outside it. The main group's leader gets a rival's instead."""
+        """Hubs for an edge, and the main group for a node outside it. Its leader gets a rival group."""
+        if record.edge:
+            hubs = (other for other in self.roster.live() if not other.edge and not other.status.trouble)
+            return tuple(hub.identity.address for hub in islice(hubs, _MOST_HUBS)) if self.job else ()
         if not self.leader or (record.status.leader == self.leader and record.identity.token != self.leader):
             return ()
         inside = record.status.leader == self.leader
@@ -263,8 +275,6 @@ class Registry:
             for other in self.roster.live()
             if not other.edge and other.status.leader and (other.status.leader == self.leader) != inside
         ]
-        if record.edge:
-            return tuple(others[:256])
         start = record.identity.token % max(len(others), 1)
         return tuple((others[start:] + others[:start])[:_CONTACTS])
 

@@ -14,7 +14,7 @@ from daeron_node.protocol.messages import Apply, Report
 from daeron_node.protocol.schema import Schema, merge, positions
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import check_capacity, check_tally, dimension
-from daeron_node.protocol.state import Member, Plan, Snapshot, Stage, Tally, name_order
+from daeron_node.protocol.state import Member, Plan, Snapshot, Stage, Tally, name_order, stage_mark
 
 _LONGEST_SETTLING = 0.5
 
@@ -68,8 +68,7 @@ class Leader:
         return self._open_group(stage, anchor, now)
 
     def _fresh_marks(self, number: int, count: int) -> tuple[int, ...]:
-        # Two leaders may use one stage number, so the mark tells them apart too.
-        return ((self.token + number) % 2**61,) * count
+        return (stage_mark(number, self.token),) * count
 
     def consider(self, application: Apply) -> None:
         """Notes a node that wants in. Raises InputError if it can't be taken."""
@@ -135,7 +134,12 @@ class Leader:
             round_number,
             squares,
         )
-        return self._open_group(stage, widen(learner.plan.standing.best, old.schema, schema), now)
+        # With a dead member still unnoticed, the survey may never end. So a group at work goes on working.
+        at_work = (
+            learner.plan if old.metric is not None and learner.plan.step and schema == old.schema else None
+        )
+        stage = stage._replace(metric=old.metric) if at_work else stage
+        return self._open_group(stage, widen(learner.plan.standing.best, old.schema, schema), now, at_work)
 
     def _keep_rows(self, table: Table, members: tuple[Member, ...], since: list[int]) -> Floats:
         """Lets the rows of those who stay go on, so that no subgradient in flight is lost. Gives the base."""
@@ -147,9 +151,9 @@ class Leader:
         base: Floats = old.base + table.rows[list(folded.values())].sum(axis=0)
         return base
 
-    def _open_group(self, stage: Stage, best: Floats, now: float) -> Orders:
+    def _open_group(self, stage: Stage, best: Floats, now: float, at_work: Plan | None = None) -> Orders:
         self.stage, self.regrouped_at = stage, now
-        self.steering = Steering(self.settings, stage, best)
+        self.steering = Steering(self.settings, stage, best, at_work)
         self.rows_of = {member.identity.token: member.rows for member in stage.members}
         return self._orders()
 
@@ -171,7 +175,7 @@ class Leader:
         """New orders, if every member has answered or a window is over."""
         learner, steering = self.learner, self.steering
         if self.tally is not None and len(self.reported) == len(self.rows_of):
-            restart = steering.observe(self.tally, learner.round)
+            restart = steering.observe(self.tally, learner.round, learner.point())
             if restart is not None:
                 number = self.stage.number + 1
                 self.stage = self.stage._replace(

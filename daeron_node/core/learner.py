@@ -33,7 +33,10 @@ def make_memory(settings: Settings, stage: Stage, slot: int) -> Memory:
         return Mixing(members, slot, stage.anchor, stage.round, settings.method == "dgd-pairwise")
     if settings.memory == "buffer":
         return Buffer(members, slot, stage.base, stage.round, settings.buffer)
-    return Table(members, slot, stage.base, stage.round)
+    table = Table(members, slot, stage.base, stage.round)
+    # A row that began in an earlier stage is not known to be zero, so any copy of it is news.
+    table.rounds[np.array(stage.since) != stage.mark] = 0
+    return table
 
 
 class Learner:

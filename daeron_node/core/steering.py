@@ -29,7 +29,7 @@ class Steering:
     scales: Scales
     geometry: Geometry
 
-    def __init__(self, settings: Settings, stage: Stage, best: Floats) -> None:
+    def __init__(self, settings: Settings, stage: Stage, best: Floats, at_work: Plan | None) -> None:
         self.settings, self.automatic = settings, settings.method == "auto"
         self.rows, self.first_round = stage.rows, stage.round
         self.control = StepControl(settings, stage)
@@ -43,6 +43,11 @@ class Steering:
         self.last_ask = Ask(1, np.array([stage.anchor, best]), (0.0,), fit=True, sampled=True)
         step = 0.0 if self.automatic else 1.0
         self.plan = Plan(0, Standing(best), step, self.control.lead, ask=self.last_ask)
+        if at_work is not None:
+            step = min(at_work.step, self.control.step)
+            self.plan = self.plan._replace(
+                step=step, batch=self.control.batch, ceiling=at_work.ceiling, latest=at_work.latest
+            )
 
     def _ask(self, probes: list[Floats], softness: tuple[float, ...] = (), sampled: bool = False) -> None:
         self.last_ask = Ask(self.last_ask.number + 1, np.array(probes), softness, False, sampled)
@@ -93,13 +98,13 @@ class Steering:
         sharp *= self.rows / (scales.features + 1)
         return for_ruler, min(width, sharp) if scales.dense else width
 
-    def observe(self, tally: Tally, round_number: int) -> Restart | None:
+    def observe(self, tally: Tally, round_number: int, latest: Floats) -> Restart | None:
         """Takes the pooled answers to the last ask, and makes the next plan."""
         ask, self.window_start = self.last_ask, round_number
         self.plan = self.plan._replace(ask=None)
         if ask.fit:
             self.scales = Scales(self.settings, tally)
-            points = self.scales.first_points(tally, ask.probes)
+            points = self.scales.first_points(tally, np.array([latest, ask.probes[1]]))
             self._ask(points if self.automatic else points[:2], sampled=True)
             return self._head_start(tally, points[-1])
         losses = tally.losses + self.settings.l1 * np.abs(ask.probes[:, 1:]).sum(axis=1)
@@ -126,7 +131,7 @@ class Steering:
         self.trail.append((0, best))
         if not self.automatic:
             return None
-        under_way = bool(self.plan.step) and chosen == len(losses) - 1
+        under_way = self.plan.step and not self.first_round and chosen == len(losses) - 1
         self._order_steps(tally, chosen)
         return self._restart(None if under_way else best, self.scales.typical_metric(self.renewed_size))
 
@@ -204,7 +209,7 @@ class Steering:
         size, floor = self._size(), scales.floor(best)
         ruler = scales.ruler(size)
         self.trail.append((self.age, best))
-        while self.trail[1][0] <= self.age // 2:
+        while len(self.trail) > 1 and self.trail[1][0] <= self.age // 2:
             self.trail.popleft()
         # While the best model is still travelling, the optimum may be as far again.
         radius = max(

@@ -25,7 +25,7 @@ class StepControl:
         automatic = settings.method == "auto"
         self.batch = max(1024, 16 * features) if self.large and automatic else 0
         # Running ahead saves messages and costs staleness, which pays only where a step is cheap.
-        self.lead = 1 if settings.method.startswith("dgd") else 2 if self.large else 8
+        self.lead = 1 if not automatic else 2 if self.large else 8
         delay = self.lead * (1 + math.log2(stage.heads) / 3) if stage.heads > 1 else 1
         self.step = settings.step or min(0.8 / delay, 0.5)
         # A window ends with a pass over all rows, which is worth many mini-batches.

@@ -4,7 +4,7 @@ import math
 import types
 import typing
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import msgpack
 import numpy as np
@@ -21,8 +21,10 @@ _LARGEST_INTEGER = 2**62
 _LARGEST_NUMBER = 1e300
 _KIND_NUMBERS = {kind: number for number, kind in enumerate(KINDS)}
 # Each list or string costs tens of times its encoded size once unpacked, so their number is bounded.
-_MAX_CONTAINERS = 8 * MAX_FEATURES
-_SMALL = 2**20
+_MAX_ITEMS = 8 * MAX_FEATURES
+_SMALL = 2**19
+_LIST_BYTES = {*range(0x90, 0xA0), 0xDC, 0xDD}
+_MAP_BYTES = {*range(0x80, 0x90), 0xDE, 0xDF}
 
 
 class BadMessage(Exception):
@@ -73,6 +75,8 @@ def _parse(data: bytes) -> Any:
     if len(data) > MAX_MESSAGE_BYTES:
         raise BadMessage(f"larger than {MAX_MESSAGE_BYTES} bytes")
     try:
+        if len(data) > _SMALL:
+            _count_items(data)
         return msgpack.unpackb(
             data,
             use_list=False,
@@ -82,27 +86,33 @@ def _parse(data: bytes) -> Any:
             max_ext_len=0,
             object_hook=_refuse,
             ext_hook=_refuse,
-            list_hook=_item_budget() if len(data) > _SMALL else None,
         )
     except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
         raise BadMessage(f"not msgpack: {error}") from None
 
 
-def _refuse(*_: object) -> None:
+def _refuse(*_: object) -> NoReturn:
     raise BadMessage("maps and extension types are not part of the protocol")
 
 
-def _item_budget() -> Reader:
-    left = _MAX_CONTAINERS
-
-    def count(items: tuple[object, ...]) -> tuple[object, ...]:
-        nonlocal left
-        left -= 1 + len(items)
-        if left < 0:
+def _count_items(data: bytes) -> None:
+    """Walks a large message without building it, and refuses one that would unpack to too many objects."""
+    walker = msgpack.Unpacker(max_buffer_size=len(data))
+    walker.feed(data)
+    ahead, total = 1, 1
+    while ahead:
+        if walker.tell() >= len(data):
+            raise BadMessage("cut short")
+        ahead, first_byte = ahead - 1, data[walker.tell()]
+        if first_byte in _MAP_BYTES:
+            _refuse()
+        if first_byte not in _LIST_BYTES:
+            walker.skip()
+            continue
+        items = walker.read_array_header()
+        ahead, total = ahead + items, total + items
+        if total > _MAX_ITEMS:
             raise BadMessage("too many items")
-        return items
-
-    return count
 
 
 def _read_integer(value: Any) -> int:

@@ -57,12 +57,21 @@ class Stage(NamedTuple):
         return self.number, self.leader
 
     @property
+    def mark(self) -> int:
+        return stage_mark(self.number, self.leader)
+
+    @property
     def rows(self) -> int:
         return sum(member.rows for member in self.members)
 
     @property
     def heads(self) -> int:
         return sum(member.heads for member in self.members)
+
+
+def stage_mark(number: int, leader: int) -> int:
+    """Two leaders may use one stage number, so the mark tells them apart too."""
+    return (leader + number) % 2**61
 
 
 class Ask(NamedTuple):

@@ -1,0 +1,95 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.sparse.csgraph import connected_components
+
+from daeron_node.core.pacing import median_round, next_burst
+from daeron_node.core.topology import neighbours
+from daeron_node.errors import InputError
+from daeron_node.problem.checks import check_settings
+from daeron_node.protocol.settings import TOPOLOGIES, Settings
+
+ROOT = Path(__file__).parents[2]
+LAYERS = ["protocol", "problem", "core", "data", "records", "runtime"]
+
+
+@pytest.mark.parametrize("kind", TOPOLOGIES)
+def test_a_topology_is_symmetric_connected_and_bounded(kind):
+    for count in (*range(1, 20), 64, 101):
+        names, links = tuple(f"node-{at}" for at in range(count)), np.zeros((count, count), bool)
+        for slot in range(count):
+            links[slot, neighbours(kind, names, slot)] = True
+        assert np.array_equal(links, links.T) and not links.diagonal().any()
+        assert connected_components(links)[0] == 1
+        assert links.sum(axis=1).max() <= {"complete": count, "random": 6, "grid": 4}.get(kind, 2)
+
+
+@pytest.mark.parametrize("count", [5, 41])
+def test_a_minority_holds_no_one_back(count):
+    rounds = np.full(count, 100)
+    rounds[: count // 2] = 0
+    assert median_round(rounds, np.arange(count)) == 100
+
+
+def test_a_burst_stays_within_the_lead_and_the_slowest_can_always_move():
+    for lead in (1, 2, 8):
+        for own in range(200 + lead + 1):
+            steps, weight, skip = next_burst(own, 200, lead, catch_up=True)
+            assert own + skip + steps * weight <= 200 + lead
+            assert steps or own > 200
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"loss": "quantile", "quantile": 1.0}, "between 0 and 1"),
+        ({"quantile": 0.9}, "needs --loss quantile"),
+        ({"l1": -1.0}, "--l1"),
+        ({"tol": float("nan")}, "--tol"),
+        ({"constraint": "box:2,1"}, "LOW below HIGH"),
+        ({"constraint": "ball:1", "l1": 1.0}, "ball"),
+        ({"method": "plain"}, "needs --step"),
+        ({"memory": "buffer"}, "--method plain"),
+    ],
+)
+def test_bad_settings_name_their_flag(settings, words):
+    with pytest.raises(InputError, match=words):
+        check_settings(Settings(**settings))
+
+
+def imports_of(path):
+    for statement in ast.walk(ast.parse(path.read_text())):
+        if isinstance(statement, ast.Import):
+            yield from (alias.name for alias in statement.names)
+        elif isinstance(statement, ast.ImportFrom):
+            yield statement.module
+
+
+def test_imports_run_one_way():
+    for path in (ROOT / "coordinator").glob("*.py"):
+        assert "daeron" not in {name.split(".")[0] for name in imports_of(path)}, path
+    for height, layer in enumerate(LAYERS):
+        above = ("daeron.", "coordinator", *(f"daeron_node.{higher}" for higher in LAYERS[height + 1 :]))
+        for path in (ROOT / "daeron_node" / layer).glob("*.py"):
+            assert not [name for name in imports_of(path) if name.startswith(above)], path
+
+
+def test_the_core_has_no_socket_clock_file_or_randomness():
+    pure = [*(ROOT / "daeron_node" / "core").glob("*.py"), ROOT / "coordinator" / "registry.py"]
+    for path in [*pure, ROOT / "coordinator" / "roster.py"]:
+        used = {name.split(".")[0] for name in imports_of(path)}
+        assert not used & {"zmq", "socket", "time", "datetime", "os", "pathlib", "random", "secrets"}, path
+        assert "np.random" not in path.read_text()
+
+
+def test_a_node_imports_nothing_heavy():
+    program = "import sys, daeron.cli.node; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    ).stdout
+    assert "zmq" in loaded.split()
+    assert not {"scipy", "pandas", "matplotlib", "sklearn", "prometheus_client"} & set(loaded.split())

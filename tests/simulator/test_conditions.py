@@ -1,0 +1,123 @@
+"""The answer under slow nodes, bad links and heavy churn."""
+
+import numpy as np
+import pytest
+
+from daeron.simulator.auditor import Auditor, check_agreement
+from daeron.simulator.schedule import true_gap
+from daeron.simulator.world import Network, World
+from daeron_node.core.effects import COORDINATOR
+from daeron_node.data.load import shard_from_memory
+from daeron_node.data.options import ReadOptions
+from daeron_node.data.synthetic import paper_shard
+from daeron_node.protocol.settings import TOPOLOGIES, Settings
+from tests.simulator.worlds import fitted, regression, sorted_world
+from tests.support import reference
+
+FAST = 5e-5
+
+
+@pytest.mark.parametrize(
+    ("slowness", "parts"),
+    [([1, 1, 1, 1, 5, 5, 5, 5], 8), ([1] * 7 + [300], 8), ([100] + [1] * 7, list(range(720, 790, 10)))],
+    ids=["half are slow", "one is very slow", "the slow one has most rows"],
+)
+def test_speed_gives_a_node_no_weight(slowness, parts):
+    X, y = regression(800)
+    standing = fitted(sorted_world(X, y, step_times=[FAST * times for times in slowness], parts=parts))
+    assert standing.verdict == "converged"
+    assert reference.gap(X, y, standing.best) < 1e-3
+
+
+@pytest.mark.parametrize("topology", TOPOLOGIES)
+def test_each_topology_heals_around_deaths_with_no_coordinator(topology):
+    X, y = regression()
+    world = sorted_world(X, y, 9, topology=topology)
+    world.network = Network(delay=0.05, jitter=0.01, loss=0.2)
+    world.run(2.0)
+    world.kill_coordinator()
+    for name in ("node-0", "node-4", "node-5"):
+        world.kill(name)
+
+    def at_rest():
+        learners = [host.agent.learner for host in world.running()]
+        return all(learner.plan.standing.verdict and learner.stage.heads == 6 for learner in learners)
+
+    assert world.run(120, at_rest)
+    world.start_coordinator(keep_folder=False)
+    fitted(world)
+    assert true_gap(world) < 1e-3
+
+
+def test_a_node_that_hears_nothing_does_not_take_the_job_over():
+    X, y = regression()
+    world = sorted_world(X, y, 5)
+    fitted(world)
+    world.network.cuts = {(name, "node-2") for name in world.hosts}
+    world.run(15)
+    states = {view.identity.name: view.state for view in world.registry.overview().nodes}
+    assert states.pop("node-2") == "isolated" and set(states.values()) == {"live"}
+    assert world.stored.snapshot.heads == 4 and world.registry.is_settled()
+    world.network.cuts = set()
+    fitted(world)
+    assert true_gap(world) < 1e-3
+
+
+def test_a_member_cut_off_from_the_leader_alone_still_counts():
+    X, y = regression()
+    world = sorted_world(X, y, 6, step_times=[2e-3] * 6)
+    world.run(0.05)
+    leader = next(host.name for host in world.running() if host.agent.leader)
+    other = next(name for name in world.hosts if name != leader)
+    world.network.cuts = {(leader, other), (other, leader)}
+    fitted(world)
+    assert world.stored.snapshot.heads == 6 and true_gap(world) < 1e-3
+
+
+def test_a_node_cut_off_from_the_coordinator_alone_stays_in_the_model():
+    X, y = regression()
+    world = sorted_world(X, y, 4)
+    fitted(world)
+    world.network.cuts = {("node-1", COORDINATOR), (COORDINATOR, "node-1")}
+    world.run(10)
+    assert all(host.agent.learner.stage.heads == 4 for host in world.running())
+
+
+@pytest.mark.parametrize("settings", [{}, {"method": "plain", "step": 0.003, "max_rounds": 300}])
+def test_a_thousand_names_leave_no_trace(settings):
+    auditor = Auditor()  # it fails the run if a fold moves the iterate
+    world = World(Settings(min_nodes=8, **settings), 0, auditor, wire=False)
+    world.start_coordinator(grace=0)
+    for agent in range(8):
+        world.add(f"node-{agent}", paper_shard(agent, 0, 20, 2), 2e-3)
+    most_rows = 0
+    for wave in range(250):
+        names = [f"visitor-{4 * wave + at}" for at in range(4)]
+        for at, name in enumerate(names):
+            world.add(name, paper_shard(8 + 4 * wave + at, 0, 20, 2), 2e-3)
+        assert world.run(30, lambda: all(host.agent.grouped for host in world.running()))
+        for name in names:
+            (world.kill if wave % 25 == 0 else world.stop)(name)
+            del world.hosts[name]
+        most_rows = max(most_rows, *(len(host.agent.learner.memory.rounds) for host in world.running()))
+    fitted(world)
+    world.run(3)
+    check_agreement(world)
+    assert auditor.folds >= 250 and most_rows <= 3 * 8
+    assert len(world.registry.roster.by_name) < 300
+    for host in world.running():
+        assert len(host.agent.learner.memory.rounds) == 8
+        assert len(host.agent.doorman.contacts) <= 32
+    assert settings or true_gap(world) < 1e-3
+
+
+def test_a_newcomer_with_a_new_level_widens_the_model():
+    world, chance = World(Settings(), 0, Auditor()), np.random.default_rng(0)
+    world.start_coordinator(grace=0)
+    for site, (colour, height) in enumerate((("red", 10.0), ("blue", -5.0), ("green", 40.0))):
+        x = chance.standard_normal(50)
+        columns = {"x": x, "colour": [colour] * 50}
+        world.add(f"site-{site}", shard_from_memory(columns, 2 * x + height, ReadOptions(), print))
+        intercept, slope, *levels = fitted(world).best
+    assert slope == pytest.approx(2)
+    assert intercept + np.array(levels) == pytest.approx([-5, 40, 10])

@@ -1,0 +1,36 @@
+import numpy as np
+
+from daeron.simulator.auditor import Auditor
+from daeron.simulator.world import World
+from daeron_node.data.load import shard_from_memory
+from daeron_node.data.options import ReadOptions
+from daeron_node.protocol.settings import Settings
+from daeron_node.runtime.objectives import read_options
+
+
+def shard_of(X, y, settings):
+    return shard_from_memory(X, y, read_options(settings, ReadOptions()), lambda _: None)
+
+
+def sorted_world(X, y, nodes=8, step_times=None, parts=None, **problem):
+    """The rows sorted by target and dealt out in order: the hardest split."""
+    settings = Settings(min_nodes=nodes, **problem)
+    world = World(settings, 0, Auditor(), wire=False)
+    world.start_coordinator(grace=0)
+    for at, rows in enumerate(np.array_split(np.argsort(y, kind="stable"), parts or nodes)):
+        world.add(
+            f"node-{at}", shard_of(X[rows], y[rows], settings), *([step_times[at]] if step_times else [])
+        )
+    return world
+
+
+def fitted(world, seconds=120):
+    assert world.run(seconds, world.is_settled)
+    return world.stored.snapshot.standing
+
+
+def regression(rows=400, features=5, seed=0):
+    chance = np.random.default_rng(seed)
+    X = chance.standard_normal((rows, features)) + chance.standard_normal((rows, 1))
+    y = X @ chance.uniform(-2, 2, features) + chance.standard_t(3, rows)
+    return X * 10 ** chance.uniform(-2, 3, features) + 50, y
