@@ -1,0 +1,39 @@
+"""The shortcuts in the measures change no figure."""
+
+import numpy as np
+import pytest
+
+from daeron import exact
+from daeron.paper.measures import mean_absolute
+from daeron_node.data.synthetic import paper_shard
+from daeron_node.problem.constraints import parse_constraint
+from tests.support import reference
+
+
+def rows(seed):
+    shards = [paper_shard(agent, seed, dimension=6) for agent in range(5)]
+    return np.vstack([shard.features for shard in shards]), np.hstack([shard.target for shard in shards])
+
+
+@pytest.mark.parametrize("constraint", ["", "box:-1,2", "nonnegative", "simplex:3", "ball:2", "ball:100"])
+@pytest.mark.parametrize("guess", ["good", "useless"])
+def test_the_optimum_from_the_rows_near_a_guess_is_that_of_all_rows(constraint, guess, monkeypatch):
+    if guess == "useless":
+        monkeypatch.setattr(exact, "_guess", lambda design, *_: np.full(design.shape[1], 9.0))
+    X, y = rows(0)
+    repeats = np.random.default_rng(0).integers(1, 3, len(y))
+    value, _ = exact.least_absolute(X, y, repeats / repeats.sum(), parse_constraint(constraint))
+    X, y = X.repeat(repeats, axis=0), y.repeat(repeats)
+    assert value == pytest.approx(reference.optimum(X, y, intercept=False, constraint=constraint), rel=1e-7)
+
+
+def test_an_exact_fit_with_a_repeated_column_has_no_loss():
+    X, _ = rows(1)
+    assert exact.least_absolute(np.column_stack((X, X[:, 0])), X @ np.arange(6.0))[0] < 1e-9
+
+
+@pytest.mark.parametrize("scatter", [0, 1e-3, 0.3, 100])
+def test_losses_from_the_rows_near_their_kinks_are_those_of_all_rows(scatter):
+    X, y = rows(2)
+    models = exact.least_absolute(X, y)[1] + np.random.default_rng(0).normal(0, scatter, (40, 6))
+    assert mean_absolute(X, y, models) == pytest.approx(np.abs(models @ X.T - y).mean(axis=1), rel=1e-12)

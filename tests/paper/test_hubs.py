@@ -1,0 +1,54 @@
+"""The semi-centralised network: three hubs, and edges that come and go."""
+
+import pytest
+
+from daeron.local.cluster import LocalCluster
+from daeron_node.data.synthetic import paper_shard
+from daeron_node.protocol.settings import Settings
+from tests.paper.networks import paper_gap, run_to_round, settle, start_world
+from tests.support.processes import read_log, wait_until
+
+
+def hubs_of(out, agent):
+    return [line["hub"] for line in read_log(out / "logs" / f"node-{agent}.jsonl", "hub")]
+
+
+def test_3_hubs_and_20_edges_on_real_processes_survive_the_death_of_edges_and_a_hub(tmp_path):
+    def settled():
+        cluster.raise_failure()
+        overview = cluster.overview(wait=0.2)
+        return overview.snapshot if cluster.is_settled(overview) else None
+
+    with LocalCluster(Settings(min_nodes=23), tmp_path, print) as cluster:
+        for agent in range(23):
+            cluster.start_node(f"node-{agent}", paper_shard(agent, 0), edge=agent >= 3)
+        before = wait_until(settled, 90)
+        assert (len(before.peers), before.heads) == (3, 23)
+        assert paper_gap(range(23), before.standing.best) < 1e-3
+        homes = {agent: hubs_of(tmp_path, agent)[-1] for agent in range(9, 23)}
+        busiest = max(range(3), key=lambda hub: list(homes.values()).count(f"node-{hub}"))
+        for agent in (3, 4, 5):
+            cluster.end(f"node-{agent}")
+        wait_until(lambda: cluster.overview().snapshot.heads < 23, what="the fit to go on without them")
+        for agent in (busiest, 6, 7, 8):
+            cluster.end(f"node-{agent}")
+        after = wait_until(settled, 90)
+    live = sorted({0, 1, 2, *homes} - {busiest})
+    assert (len(after.peers), after.heads, after.rows) == (2, 16, 16 * 200)
+    assert all(hubs_of(tmp_path, agent)[-1] != f"node-{busiest}" for agent in homes)
+    assert paper_gap(live, after.standing.best) < 1e-3 < paper_gap(live, before.standing.best)
+
+
+@pytest.mark.parametrize("hub", range(3))
+def test_an_edge_that_moves_to_another_hub_has_nothing_counted_twice(hub):
+    """The plain method's sum ends with the number of subgradients in it."""
+    world = start_world(Settings(method="plain", step=0.02, tol=0, max_rounds=150), 9, hubs=3, seed=hub)
+    world.network.duplication = 0.2
+    agents = [host.agent for host in world.running()]
+    run_to_round(world, 80)
+    world.kill(f"node-{hub}")
+    model = settle(world)
+    computed = sum(agent.learner.steps for agent in agents)
+    for host in world.running():
+        assert 0.9 * computed < host.agent.learner.memory.total[-1] <= computed
+    assert paper_gap(set(range(9)) - {hub}, model) < 0.01
