@@ -25,9 +25,11 @@ class Site(NamedTuple):
 
 def plan_sites(args: argparse.Namespace, settings: Settings) -> list[Site]:
     found = _from_files(args, settings) if args.files else _synthetic(args, settings)
-    check_sites([shard for shard, _ in found], args.files if len(args.files) > 1 else [], settings)
+    shards = check_sites([shard for shard, _ in found], args.files if len(args.files) > 1 else [], settings)
     sites = []
-    for number, (name, (shard, flags)) in enumerate(zip(node_names(len(found)), found, strict=True)):
+    for number, (name, shard, (_, flags)) in enumerate(
+        zip(node_names(len(found)), shards, found, strict=True)
+    ):
         edge = args.hubs is not None and number >= args.hubs
         sites.append(Site(name, shard, flags + ["--edge"] * edge, edge))
     return sites

@@ -18,6 +18,7 @@ from tests.processes.helpers import (
     with_prelude,
 )
 from tests.support.processes import DAERON, daeron, read_log, wait_until
+from tests.support.reference import gap
 
 
 def wait_for_checkpoints(job, names):
@@ -174,3 +175,26 @@ def test_wall_clocks_change_only_the_times_in_logs(job):
     assert job.log("a")[0]["time"] - job.log("b")[0]["time"] == pytest.approx(7200, abs=100)
     assert [line["node"] for line in read_log(job.out / "coordinator.jsonl", "death")] == ["c"]
     assert {line["node"] for name in "abc" for line in job.log(name, "removed")} <= {"c"}
+
+
+def test_a_restarted_node_finds_its_peers_without_the_coordinator(job):
+    sites = start_job(job, "abc", "--timeout", 1)
+    wait_for_checkpoints(job, "abc")
+    job.end("coordinator", "c")
+    sites.write("c", 7)
+    job.start("c")
+
+    def refitted():
+        verdicts = len(job.log("c", "start")) == 2 and after_last_start(job, "c", "verdict")
+        return verdicts and after_last_start(job, "c", "loss")[-1]["model"]
+
+    assert gap(*sites.pooled("abc"), wait_until(refitted, 60)) < 1e-3
+
+
+def test_a_file_whose_columns_changed_is_refused_and_the_model_is_kept(tmp_path):
+    path, out = Sites(tmp_path, "a").path("a"), tmp_path / "out"
+    assert daeron("run", path, "--nodes", 2, "--out", out).returncode == 0
+    model = stored_model(out)
+    path.write_text(path.read_text().replace("x1", "height"))
+    one_message(daeron("run", path, "--nodes", 2, "--out", out, "--resume"), "height", "x1")
+    assert stored_model(out) == model

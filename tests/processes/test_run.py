@@ -10,6 +10,9 @@ import numpy as np
 import pytest
 
 from daeron.local.churn import plan_churn
+from daeron.local.cluster import LocalCluster
+from daeron_node.data.synthetic import paper_shard
+from daeron_node.protocol.settings import Settings
 from tests.processes.helpers import Run, Sites, expect_optimum, freeze_often, stored_model, with_prelude
 from tests.support.processes import DAERON, daeron, is_running, read_log, wait_until, write_csv
 
@@ -190,3 +193,27 @@ def test_a_node_that_is_mostly_frozen_does_not_move_the_answer(job, sorted_file)
     assert run.process.wait() == 0
     model = stored_model(job.out)
     assert model["nodes"] == 8 and sites.gap(model, NODES) < 1e-3
+
+
+def test_churn_leaves_alone_an_edge_that_the_user_has_taken_over(job, sites):
+    secret = job.folder / "secret"
+    secret.write_text(os.urandom(32).hex())
+    seed = next(seed for seed in range(99) if next(plan_churn(NODES, 1, 1, 0, seed)).name == "node-3")
+    flags = "--kills", 1, "--kill-every", 4, "--down-for", 0, "--seed", seed, "--seconds", 100
+    run = Run(job, *files(sites), *flags, "--hubs", 2, "--secret-file", "secret", cwd=job.folder)
+    os.kill(run.pids["node-3"], signal.SIGKILL)
+    began = time.monotonic()
+    by_hand = run.type("by hand", run.expect("node-3 died; bring it back with: (.*)\n")[1])
+    time.sleep(max(began + next(plan_churn(NODES, 1, 4, 0, seed)).time + 0.5 - time.monotonic(), 0))
+    last = expect_optimum(job, sites, NODES, secret_file=secret)["nodes"][3]
+    assert (last["pid"], last["role"]) == (by_hand.pid, "edge") and run.process.poll() is None
+
+
+def test_a_signal_just_after_a_nodes_start_ends_that_node_alone(tmp_path):
+    with LocalCluster(Settings(), tmp_path, print) as cluster:
+        cluster.start_node("a", paper_shard(0, 0))
+        for _ in range(20):
+            cluster.end("a", signal.SIGTERM)
+            cluster.raise_failure()
+            cluster.restart("a")
+        wait_until(lambda: cluster.is_settled(cluster.overview()))
