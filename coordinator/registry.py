@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from itertools import islice
 from typing import Any, NamedTuple
 
 from coordinator.roster import Record, Roster
@@ -15,8 +14,6 @@ from daeron_node.protocol.settings import Settings, differences
 from daeron_node.protocol.shapes import check_capacity, check_member, check_snapshot
 from daeron_node.protocol.state import Snapshot
 
-_CONTACTS = 4
-_MOST_HUBS = 256
 _STOP_PATIENCE = 2.0
 _LONGEST_WAIT = 5.0
 _STRANDED_AFTER = 6.0
@@ -159,16 +156,7 @@ class Registry:
             or leader.snapshot is not snapshot
         ):
             return False
-        counted = 0
-        for record in self.roster.by_name.values():
-            if record.present and (record.status.leader, record.status.group) == (
-                self.leader,
-                snapshot.group,
-            ):
-                counted += 1
-            elif record.state == "live" and not record.status.trouble:
-                return False
-        return counted == snapshot.heads
+        return self.roster.is_exactly(self.leader, snapshot.group, snapshot.heads)
 
     def _drain(self) -> list[Action]:
         actions, self.out = self.out, []
@@ -255,28 +243,12 @@ class Registry:
 
     def _welcome(self, record: Record, founders: tuple[Record, ...] = ()) -> None:
         members = tuple(founder.member for founder in founders)
-        contacts = () if founders else self._contacts(record)
+        contacts = () if founders else self.roster.contacts(record, self.leader)
         schema = self.schema if founders else None
         welcome = m.Welcome(
             record.identity.incarnation, self.settings, contacts, self.snapshot, members, schema
         )
         self.out.append(Reply(record.route, welcome))
-
-    def _contacts(self, record: Record) -> tuple[str, ...]:
-        """Hubs for an edge, and the main group for a node outside it. Its leader gets a rival group."""
-        if record.edge:
-            hubs = (other for other in self.roster.live() if not other.edge and not other.status.trouble)
-            return tuple(hub.identity.address for hub in islice(hubs, _MOST_HUBS)) if self.job else ()
-        if not self.leader or (record.status.leader == self.leader and record.identity.token != self.leader):
-            return ()
-        inside = record.status.leader == self.leader
-        others = [
-            other.identity.address
-            for other in self.roster.live()
-            if not other.edge and other.status.leader and (other.status.leader == self.leader) != inside
-        ]
-        start = record.identity.token % max(len(others), 1)
-        return tuple((others[start:] + others[:start])[:_CONTACTS])
 
     def _found_if_due(self, now: float) -> None:
         """Has one node open a group with all who wait, if there is no group that they can get into."""
@@ -331,7 +303,7 @@ class Registry:
         if self.job and not letter.job:
             self._welcome(record)
         else:
-            self.out.append(Reply(route, self._noted(record, self._contacts(record))))
+            self.out.append(Reply(route, self._noted(record, self.roster.contacts(record, self.leader))))
 
     def _noted(self, record: Record, contacts: tuple[str, ...] = ()) -> m.Noted:
         stage, epoch = record.snapshot[:2] if record.snapshot else (0, 0)
@@ -390,6 +362,8 @@ class Registry:
             self._publish(snapshot)
 
     def _publish(self, snapshot: Snapshot) -> None:
+        if self.snapshot is not None and self.snapshot.group != snapshot.group:
+            self.trend.clear()  # those losses were of other rows
         self.snapshot = snapshot
         if snapshot.standing.loss is not None:
             self.trend.append(snapshot.standing.loss)

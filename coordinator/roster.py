@@ -2,11 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import islice
 
 from daeron_node.protocol.messages import Join, NodeView, Status, Traffic
 from daeron_node.protocol.state import Snapshot, name_order
 
 _MOST_DEPARTED = 256
+_MOST_HUBS = 256
+_CONTACTS = 4
 _NO_STATUS = Status(0, 0, 0, 0, Traffic(), (), "", None)
 
 
@@ -64,6 +67,33 @@ class Roster:
         following = Counter(record.status.leader for record in self.live() if record.status.leader)
         newest = {record.status.leader: record.status.group for record in self.live()}
         return max(following, key=lambda token: (following[token], newest[token], token), default=0)
+
+    def is_exactly(self, leader: int, group: int, heads: int) -> bool:
+        """Whether the group holds every live node that can be reached, and none that has gone."""
+        counted = 0
+        for record in self.by_name.values():
+            if record.present and (record.status.leader, record.status.group) == (leader, group):
+                counted += 1
+            elif record.state == "live" and not record.status.trouble:
+                return False
+        return counted == heads
+
+    def contacts(self, record: Record, leader: int) -> tuple[str, ...]:
+        """Hubs for an edge, and the main group for a node outside it. Its leader gets a rival group."""
+        members = (other for other in self.live() if not other.edge)
+        if record.edge:
+            reachable = (hub.identity.address for hub in members if not hub.status.trouble)
+            return tuple(islice(reachable, _MOST_HUBS))
+        inside = record.status.leader == leader
+        if not leader or (inside and record.identity.token != leader):
+            return ()
+        others = [
+            other.identity.address
+            for other in members
+            if other.status.leader and (other.status.leader == leader) != inside
+        ]
+        start = record.identity.token % max(len(others), 1)
+        return tuple((others[start:] + others[:start])[:_CONTACTS])
 
     def views(self, leader: int, group: int) -> tuple[NodeView, ...]:
         views = []

@@ -144,13 +144,10 @@ class Agent(BaseAgent):
             raise InputError(f"a newer node has taken the name {self.identity.name!r}")
         elif invite.leader == self.learner.stage.leader and invite.stage_number <= self.learner.stage.number:
             return
-        else:
-            ours = self._own_invite(sender.name)
-            moved_on = sender.token in self.slots and invite[1:3] > ours[1:3] and 2 * invite.size >= ours.size
-            if not (moved_on or outranks(invite, ours)):
-                if sender.token not in self.slots:
-                    self._invite(sender, now)
-                return
+        elif not outranks(invite, self._own_invite(sender.name), sender.token in self.slots):
+            if sender.token not in self.slots:
+                self._invite(sender, now)
+            return
         if self.doorman.may_write("apply", sender.address, now):
             self.out.append(Send(sender.address, self._application()))
 
@@ -362,7 +359,7 @@ class Agent(BaseAgent):
         self.hub.review(now, self.settings.timeout)
         self.next_review = min([now + interval, *(due for due in liveness.doomed.values() if due > now)])
         leader_slot = self.slots[self.learner.stage.leader]
-        if leader_slot in liveness.dead and all(slot in liveness.dead for slot in range(self.slot)):
+        if liveness.succeeds(leader_slot):
             self.leader = Leader(self.identity.token, self.learner, self.settings)
             self._regroup(self.leader, now)
             return
@@ -370,25 +367,9 @@ class Agent(BaseAgent):
             return
         self.next_beat = now + interval / 2
         self.gossiper.broadcast(now, self.out)
-        self.gossiper.tell(self._to_probe(leader_slot), now, self.out, urgent=True)
+        self.gossiper.tell(liveness.to_probe(leader_slot), now, self.out, urgent=True)
         self._check_reach(now)
         self._check_buffer()
-
-    def _to_probe(self, leader_slot: int) -> list[int]:
-        """Silent members to address directly, since the path to them may be all that is broken."""
-        liveness = self.liveness
-        silent = liveness.suspects + liveness.dead
-        if not silent:
-            return []
-        turn = int(liveness.beats[self.slot])
-        count = min(len(silent), 2 if self.leader is None else 24)
-        chosen = {silent[(turn * count + step + self.slot) % len(silent)] for step in range(count)}
-        # Whoever may have to take over must know about those before it, and about the leader.
-        first_heard = int(liveness.heard[0])
-        chosen |= {slot for slot in silent[:8] if slot < self.slot == first_heard} | (
-            {leader_slot} & set(silent)
-        )
-        return sorted(chosen - liveness.left)
 
     def _check_reach(self, now: float) -> None:
         since, alone = self.doorman.unanswered_since, not self.grouped or len(self.slots) == 1

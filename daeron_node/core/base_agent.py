@@ -71,7 +71,7 @@ class BaseAgent(ABC):
                 require(self.job and letter.job == self.job, "the message is from another job")
                 if letter.sender.token != self.identity.token:
                     self._from_peer(letter.sender, letter.body, now)
-        except BadMessage:
+        except (BadMessage, np.linalg.LinAlgError):
             self.dropped += 1
         except DaeronError as error:
             return self.fail(error)
@@ -80,7 +80,7 @@ class BaseAgent(ABC):
     def receive_from_coordinator(self, letter: m.Letter, now: float) -> list[Effect]:
         try:
             self._from_coordinator(letter.job, letter.body, now)
-        except BadMessage:
+        except (BadMessage, np.linalg.LinAlgError):
             self.dropped += 1
         except DaeronError as error:
             return self.fail(error)
@@ -91,6 +91,10 @@ class BaseAgent(ABC):
         self.now = now
         try:
             self.wake = self._work(now)
+        except (np.linalg.LinAlgError, ArithmeticError) as error:
+            return self.fail(
+                DaeronError(f"the numbers are no longer finite ({error}), so this node has stopped")
+            )
         except DaeronError as error:
             return self.fail(error)
         if now >= self.liaison.due:
@@ -261,6 +265,11 @@ class BaseAgent(ABC):
         )
 
     def _require_fit(self, stage: Stage) -> None:
+        old = self.learner.stage if self.grouped else None
+        if old is not None and (old.leader, old.group) == (stage.leader, stage.group):
+            require(
+                old.members == stage.members and old.schema == stage.schema, "a group has changed in place"
+            )
         if stage.schema != self.learner.job_schema:
             try:
                 positions(self.schema, stage.schema)
@@ -302,9 +311,7 @@ class BaseAgent(ABC):
         learner, plan = self.learner, self.learner.plan
         network = plan.standing.loss if final or plan.latest is None else plan.latest
         if network is None:
-            if learner.steps < 16:
-                return  # the first survey is about to tell
-            network = learner.last_loss
+            return  # the first survey is about to tell
         best = plan.standing.best
         apart = float(np.linalg.norm(model - best) / (np.linalg.norm(best) or 1.0))
         local = learner.last_loss + learner.geometry.penalty(model)

@@ -14,8 +14,10 @@ _MOST_CONTACTS = 32
 _QUIET = 0.05  # the least time between two letters of one kind to one address
 
 
-def outranks(theirs: Invite, ours: Invite) -> bool:
-    return theirs[:3] > ours[:3]
+def outranks(theirs: Invite, ours: Invite, from_member: bool) -> bool:
+    """The larger group wins. A member that has moved on shows that our own count is out of date."""
+    moved_on = from_member and theirs[1:3] > ours[1:3] and 2 * theirs.size >= ours.size
+    return moved_on or theirs[:3] > ours[:3]
 
 
 class Doorman:

@@ -118,7 +118,7 @@ class Edge(BaseAgent):
         if self.hub and now > self.heard_at + (timeout if self.hub_token else timeout / 2):
             self._abandon_hub(now)
         if not self.hub:
-            if not self.hubs:
+            if not (self.hubs and self.job):
                 return math.inf
             self.searching_since = now if self.searching_since is None else self.searching_since
             self._choose_hub(now)

@@ -155,7 +155,7 @@ class Hub:
             and report[:3] == self.learner.question(ask.number)
             and report.tally.rows == link.rows
         ):
-            check_tally(report.tally, ask)
+            check_tally(report.tally, ask, self.learner.settings)
             self.collect(report[:3], link.identity.token, report.tally)
 
     def collect(self, question: tuple[int, int, int], token: int, tally: Tally) -> None:

@@ -135,11 +135,11 @@ class Leader:
             squares,
         )
         # With a dead member still unnoticed, the survey may never end. So a group at work goes on working.
-        at_work = (
-            learner.plan if old.metric is not None and learner.plan.step and schema == old.schema else None
+        if learner.plan.step and schema == old.schema:
+            stage = stage._replace(metric=old.metric)
+        return self._open_group(
+            stage, widen(learner.plan.standing.best, old.schema, schema), now, learner.plan
         )
-        stage = stage._replace(metric=old.metric) if at_work else stage
-        return self._open_group(stage, widen(learner.plan.standing.best, old.schema, schema), now, at_work)
 
     def _keep_rows(self, table: Table, members: tuple[Member, ...], since: list[int]) -> Floats:
         """Lets the rows of those who stay go on, so that no subgradient in flight is lost. Gives the base."""
@@ -151,9 +151,9 @@ class Leader:
         base: Floats = old.base + table.rows[list(folded.values())].sum(axis=0)
         return base
 
-    def _open_group(self, stage: Stage, best: Floats, now: float, at_work: Plan | None = None) -> Orders:
+    def _open_group(self, stage: Stage, best: Floats, now: float, before: Plan | None = None) -> Orders:
         self.stage, self.regrouped_at = stage, now
-        self.steering = Steering(self.settings, stage, best, at_work)
+        self.steering = Steering(self.settings, stage, best, before)
         self.rows_of = {member.identity.token: member.rows for member in stage.members}
         return self._orders()
 
@@ -167,7 +167,7 @@ class Leader:
         if ask is None or report[:3] != (self.token, self.stage.group, ask.number):
             return
         if report.token not in self.reported and self.rows_of.get(report.token) == report.tally.rows:
-            check_tally(report.tally, ask)
+            check_tally(report.tally, ask, self.settings)
             self.tally = pool_tallies(self.tally, report.tally)
             self.reported.add(report.token)
 

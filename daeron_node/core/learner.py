@@ -30,7 +30,8 @@ def label_signs(own: Schema, job: Schema) -> Floats:
 def make_memory(settings: Settings, stage: Stage, slot: int) -> Memory:
     members = len(stage.members)
     if settings.method.startswith("dgd"):
-        return Mixing(members, slot, stage.anchor, stage.round, settings.method == "dgd-pairwise")
+        start = np.append(stage.anchor[0], parse_constraint(settings.constraint).snap(stage.anchor[1:]))
+        return Mixing(members, slot, start, stage.round, settings.method == "dgd-pairwise")
     if settings.memory == "buffer":
         return Buffer(members, slot, stage.base, stage.round, settings.buffer)
     table = Table(members, slot, stage.base, stage.round)
@@ -58,6 +59,8 @@ class Learner:
 
     def enter(self, stage: Stage, plan: Plan, memory: Memory) -> None:
         size = len(stage.anchor)
+        metric = stage.metric or euclidean(size, self.settings.intercept)
+        geometry = Geometry(metric, self.settings.l1, self.constraint)  # first, since a bad metric raises
         if stage.schema != self.job_schema:
             signs = label_signs(self.schema, stage.schema)
             self.objective.place(positions(self.schema, stage.schema), size, signs)
@@ -65,8 +68,7 @@ class Learner:
             self.played_sum, self.played = np.zeros(size), 0
         self.stage, self.memory, self.heads = stage, memory, stage.heads
         self.share = self.objective.rows / stage.rows
-        metric = stage.metric or euclidean(size, self.settings.intercept)
-        self.geometry = Geometry(metric, self.settings.l1, self.constraint)
+        self.geometry = geometry
         self.increment = np.zeros(size + 1)
         self._start_window()
         self.follow(plan)

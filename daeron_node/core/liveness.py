@@ -64,3 +64,19 @@ class Liveness:
         self.heard = np.flatnonzero(silence < 0.4)
         self.suspects = np.flatnonzero((silence >= 0.4) & (silence < 1)).tolist()
         self.dead = np.flatnonzero(silence >= 1).tolist()
+
+    def to_probe(self, leader: int) -> list[int]:
+        """Silent members to address directly, since the path to them may be all that is broken."""
+        silent, own = self.suspects + self.dead, self.own
+        if not silent:
+            return []
+        count = min(len(silent), 24 if own == leader else 2)
+        first = int(self.beats[own]) * count + own
+        chosen = {silent[(first + step) % len(silent)] for step in range(count)}
+        # Whoever may have to take over must know about those before it, and about the leader.
+        chosen |= {slot for slot in silent[:8] if slot < own == self.heard[0]} | ({leader} & set(silent))
+        return sorted(chosen - self.left)
+
+    def succeeds(self, leader: int) -> bool:
+        """Whether the leader is dead, and this member is the first of those that are not."""
+        return leader in self.dead and set(self.dead).issuperset(range(self.own))

@@ -29,7 +29,8 @@ class Steering:
     scales: Scales
     geometry: Geometry
 
-    def __init__(self, settings: Settings, stage: Stage, best: Floats, at_work: Plan | None) -> None:
+    def __init__(self, settings: Settings, stage: Stage, best: Floats, before: Plan | None) -> None:
+        """`before` is the last plan of the group that this one grew from."""
         self.settings, self.automatic = settings, settings.method == "auto"
         self.rows, self.first_round = stage.rows, stage.round
         self.control = StepControl(settings, stage)
@@ -43,11 +44,11 @@ class Steering:
         self.last_ask = Ask(1, np.array([stage.anchor, best]), (0.0,), fit=True, sampled=True)
         step = 0.0 if self.automatic else 1.0
         self.plan = Plan(0, Standing(best), step, self.control.lead, ask=self.last_ask)
-        if at_work is not None:
-            step = min(at_work.step, self.control.step)
-            self.plan = self.plan._replace(
-                step=step, batch=self.control.batch, ceiling=at_work.ceiling, latest=at_work.latest
-            )
+        if before is not None:
+            self.plan = self.plan._replace(latest=before.latest)
+        if before is not None and stage.metric is not None:
+            step = min(before.step, self.control.step)
+            self.plan = self.plan._replace(step=step, batch=self.control.batch, ceiling=before.ceiling)
 
     def _ask(self, probes: list[Floats], softness: tuple[float, ...] = (), sampled: bool = False) -> None:
         self.last_ask = Ask(self.last_ask.number + 1, np.array(probes), softness, False, sampled)
@@ -67,7 +68,9 @@ class Steering:
         probes = [scales.snap(mean)]
         if not self.control.large and not np.array_equal(mean, latest):
             probes.append(latest)
-        if self.automatic and self.settings.loss == "hinge" and self._separates():
+        if self.automatic and self.exact_loss is None:
+            probes.append(best)  # so far it has been measured on a sample only
+        elif self.automatic and self.settings.loss == "hinge" and self._separates():
             probes.append(2 * best)  # the same classes, with every row beyond the margin
         self._ask(probes, self._softness() if self._needs_renewal() else ())
 
@@ -87,7 +90,7 @@ class Steering:
     def _softness(self) -> tuple[float, ...]:
         """For the ruler, and then for the steps' metric if that differs."""
         scales, size = self.scales, self._size()
-        for_ruler = 1.0 if scales.loss.classifies else 0.0
+        for_ruler = size if scales.custom else 1.0 if scales.loss.classifies else 0.0
         if scales.custom or scales.loss.smooth or self.only_to_confirm:
             return (for_ruler,)
         # Near the optimum about as many rows sit on kinks as there are features. Rounding each kink over
@@ -152,11 +155,13 @@ class Steering:
         )
 
     def _adjust(self, tally: Tally, losses: Floats) -> Restart | None:
+        if self.automatic and self.exact_loss is None:
+            self.exact_loss = float(losses[-1])
+            self.plan = self.plan._replace(standing=self.plan.standing._replace(loss=self.exact_loss))
         probes, before, size_before = self.last_ask.probes, self.plan.standing, self._size()
         astray = self.automatic and not self.settings.step and losses[0] > (before.loss or 0.0) + size_before
         chosen = int(losses.argmin())
-        first_exact = self.exact_loss is None and not astray
-        if first_exact or self.settings.average or losses[chosen] < (before.loss or 0.0):
+        if self.exact_loss is None or self.settings.average or losses[chosen] < self.exact_loss:
             self.exact_loss = float(losses[chosen])
             self.plan = self.plan._replace(standing=Standing(probes[chosen], self.exact_loss))
         self.plan = self.plan._replace(latest=float(losses[0]))
@@ -203,9 +208,7 @@ class Steering:
             self.certificate.add(probe, value, slope)
         if tally.exact:
             self.certificate.add(probes[0], tally.window_value, tally.window_slope)
-        best, loss = self.plan.standing.best, self.exact_loss
-        if loss is None:
-            return
+        best, loss = self.plan.standing.best, self.plan.standing.loss or 0.0
         size, floor = self._size(), scales.floor(best)
         ruler = scales.ruler(size)
         self.trail.append((self.age, best))

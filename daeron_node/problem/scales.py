@@ -34,7 +34,7 @@ class Scales:
     def floor(self, model: Floats) -> float:
         """A gap below this is rounding. It ends the fits whose least loss is zero."""
         if self.custom or self.loss.classifies:
-            return 1e-9 * abs(self.baseline) + 1e-150
+            return (1e-14 if self.custom else 1e-9) * abs(self.baseline) + 1e-150
         moments = self.plain_moments
         typical = np.abs(moments.mean[1:]) + np.sqrt(variances(moments)[1:])
         magnitude = abs(model[0]) + float(typical @ np.abs(model[1:]))
@@ -44,14 +44,13 @@ class Scales:
     def size(self, loss: float, model: Floats) -> float:
         """What gaps and radii are measured against. Only a custom objective can be negative."""
         if self.custom:
-            return max(abs(loss), 1e-6 * (self.baseline - loss), 1e-100) if loss or self.baseline else 1.0
+            return max(abs(loss), 1e-12 * (self.baseline - loss), 1e-100) if loss or self.baseline else 1.0
         return max(loss, self.floor(model))
 
     def typical_metric(self, size: float) -> Metric:
         settings = self.settings
         if self.custom:
-            curvature = max(float(self.plain_moments.covariance[0, 0]) / size, 1e-100)
-            return Metric(0.0, np.zeros(self.features), np.full((1, self.features), curvature + settings.l2))
+            return self.measured_metric(self.plain_moments)
         return to_metric(
             self.plain_moments, self.loss.typical_curvature(size), settings.l2, settings.intercept
         )

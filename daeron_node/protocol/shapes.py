@@ -76,10 +76,11 @@ def check_plan(plan: Plan, size: int) -> None:
         require(len(softness) <= 2 and all(value >= 0 for value in softness), "a plan's softness is wrong")
 
 
-def check_tally(tally: Tally, ask: Ask) -> None:
+def check_tally(tally: Tally, ask: Ask, settings: Settings) -> None:
     count, size = ask.probes.shape
     fits = tally.losses.shape == (count,) and tally.slopes.shape == (count, size)
     require(fits and tally.rows and tally.window_slope.shape == (size,), "a report doesn't fit its ask")
+    require(settings.loss == "custom" or min(tally.losses.min(), tally.fit_loss) >= 0, "a loss is negative")
     require(len(tally.moments) == len(ask.softness), "a report's moments don't fit its ask")
     for weight, mean, covariance in tally.moments:
         fits = weight >= 0 and mean.shape == (size,) and _is_curvature(covariance, size)
