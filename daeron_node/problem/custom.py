@@ -11,6 +11,8 @@ import numpy as np
 
 from daeron_node.arrays import Floats
 from daeron_node.errors import DaeronError, InputError
+from daeron_node.problem.bending import Bending
+from daeron_node.problem.constraints import parse_constraint
 from daeron_node.problem.objective import Objective
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Moments
@@ -18,6 +20,7 @@ from daeron_node.protocol.state import Moments
 T = TypeVar("T")
 
 _MACHINERY = (os.path.dirname(os.path.dirname(__file__)) + os.sep, importlib.__file__, "<frozen importlib")
+_MOST_MEASURED = 200  # measuring the curvature takes several subgradients for each unknown
 _LONGEST_REPORT = 2500  # it travels in one message to the coordinator
 
 
@@ -57,6 +60,8 @@ class CustomObjective(Objective):
             raise InputError(f"{self.title} has the dimension {dimension!r}, not a whole number above 0")
         self.dimension = int(dimension)
         self.rows, self.cells = len(features), features.size
+        self.constraint = parse_constraint(settings.constraint)
+        self.bending: Bending | None = None
 
     def evaluate(self, model: Floats, batch: int = 0) -> tuple[float, Floats]:
         x = self.narrow(model)[1:]
@@ -83,10 +88,35 @@ class CustomObjective(Objective):
             )
         return numbers.astype(float, copy=False)
 
+    def probe(self, models: Floats, sampled: bool) -> list[tuple[float, Floats]]:
+        return [self.evaluate(self._feasible(model)) for model in models]
+
+    def _feasible(self, model: Floats) -> Floats:
+        """A job is first surveyed at 0, where a function that is meant for a simplex may have no value."""
+        return np.append(model[0], self.constraint.snap(model[1:]))
+
     def moments(self, model: Floats, softness: float, sampled: bool) -> Moments:
-        # With no features to measure, the subgradient's length is all that tells the scale.
-        slope = self.evaluate(model)[1]
-        return Moments(1.0, np.zeros(self.size), np.full((1, self.size), float(slope @ slope)))
+        """The covariance is the curvature, measured over a rise of `softness` in the value."""
+        model, (lower, upper, total, radius) = self._feasible(model), self.constraint
+        x = self.narrow(model)[1:]
+        slope = self._call("subgradient", x).ravel()
+        rise = softness or abs(self._call("value", x).item()) or 1.0
+        if self.size > _MOST_MEASURED + 1 or total is not None or radius is not None:
+            # One scale for all unknowns, from the subgradient's length.
+            return Moments(1.0, np.zeros(self.size), np.full((1, self.size), float(slope @ slope) / rise))
+        self.bending = self.bending or Bending(self._slope_if_any, self.dimension, lower, upper)
+        own = np.arange(1, self.size) if self.index is None else self.index[1:]
+        curvature = np.zeros((self.size, self.size))
+        curvature[np.ix_(own, own)] = self.bending.measure(x, slope, rise)
+        return Moments(1.0, np.zeros(self.size), curvature)
+
+    def _slope_if_any(self, x: Floats) -> Floats | None:
+        """A point that is tried only for the curvature may be far enough out to overflow."""
+        try:
+            slope = self._call("subgradient", x).ravel()
+        except DaeronError:
+            return None
+        return slope if slope.shape == x.shape and np.abs(slope).max() < 1e100 else None
 
     def own_fit(self, model: Floats) -> tuple[Moments, float, float]:
         return self.moments(model, 0.0, True), 0.0, 0.0
