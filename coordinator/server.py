@@ -34,6 +34,7 @@ from daeron_node.runtime.sockets import (
 )
 
 _MOST_AT_ONCE = 512
+_SETTLING = 0.01  # ZeroMQ reports a closed connection a little before sending on it fails
 _STATES = ("live", "isolated", "hung", "dead", "left")
 
 
@@ -95,28 +96,53 @@ class Server:
     ) -> None:
         self.registry, self.router, self.security = registry, router, security
         self.archive, self.signals, self.echo, self.monitor = archive, signals, echo, monitor
-        self.next_beat = 0.0
+        self.closings = router.get_monitor_socket(zmq.EVENT_DISCONNECTED)
+        self.next_beat, self.next_check, self.earliest_check = 0.0, math.inf, 0.0
         self.finished = False
 
     def run(self) -> None:
         registry, gate = self.registry, self.security.gate
-        watched: list[Any] = [self.router, *self.signals.descriptors, *([gate] if gate else [])]
+        watched: list[Any] = [
+            self.router,
+            self.closings,
+            *self.signals.descriptors,
+            *([gate] if gate else []),
+        ]
         while not (self.finished or self.signals.requested):
             if self.monitor is not None and time.monotonic() >= self.next_beat:
                 self.next_beat = time.monotonic() + 0.5
                 self.monitor.beat(self._readings(), registry.settings.timeout)
-            wake = min(registry.wake, self.archive.due)
+            wake = min(registry.wake, self.archive.due, self.next_check)
             wait = math.ceil(1000 * min(max(wake - time.monotonic(), 0), 1))
             for source, _ in poll([(source, POLLIN) for source in watched], wait):
                 if source is self.router:
                     self._read()
+                elif source is self.closings:
+                    self._note_closings()
                 elif source is gate:
                     self.security.answer_gate()
                 else:
                     self.signals.woke(source)
+            if time.monotonic() >= self.next_check:
+                self._check_connections()
             self._carry_out(registry.tick(time.monotonic()))
             self.archive.store_if_due(time.monotonic())
+        self.router.disable_monitor()
         self.archive.close(registry.dropped)
+
+    def _note_closings(self) -> None:
+        for _ in range(_MOST_AT_ONCE):
+            try:
+                self.closings.recv_multipart(NOBLOCK)
+            except zmq.Again:
+                break
+        self.next_check = min(self.next_check, max(time.monotonic() + _SETTLING, self.earliest_check))
+
+    def _check_connections(self) -> None:
+        """Each check writes to every node, so a larger job checks less often."""
+        pause = max(0.05, 0.001 * len(self.registry.roster.by_name))
+        self.next_check, self.earliest_check = math.inf, time.monotonic() + pause
+        self._carry_out(self.registry.check_connections())
 
     def _readings(self) -> list[Reading]:
         overview = self.registry.overview()

@@ -71,6 +71,7 @@ class Client:
 def status_json(overview: Overview, join: Address) -> dict[str, Any]:
     """What `daeron status --json` prints."""
     snapshot = overview.snapshot
+    verdict = snapshot.standing.verdict if snapshot and overview.settled else ""
     nodes = []
     for view in overview.nodes:
         fields = view._asdict()
@@ -82,6 +83,7 @@ def status_json(overview: Overview, join: Address) -> dict[str, Any]:
         "nodes": nodes,
         "table_rows": len(snapshot.peers) if snapshot else 0,
         "model": model_to_json(to_model(overview.settings, snapshot)) if snapshot else None,
-        "converged": bool(snapshot and overview.settled and snapshot.standing.verdict in SUCCESSES),
+        "converged": verdict in SUCCESSES,
+        "verdict": verdict,
         "trend": list(overview.trend),
     }

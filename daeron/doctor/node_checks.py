@@ -43,7 +43,7 @@ class NodeChecks:
         self.sources = dict(client.ask(Ping(), Pong).hosts)
         self.nodes = [view for view in client.overview().nodes if view.state not in ("left", "dead")]
         self.answered: set[int] = set()  # tokens; the coordinator's is NOBODY's
-        self.own = Address("")
+        self.own, self.listens = Address(""), False
 
     def run(self) -> Iterator[Finding]:
         descriptor_limit()
@@ -71,7 +71,7 @@ class NodeChecks:
         self.own = Address(host, advertise.port or listen.port)
         refuse_open_door(listen, self.client.security.enabled, insecure)
         mesh = Mesh(self.client.line, listen)
-        self.own = Address(host, advertise.port or mesh.port)
+        self.own, self.listens = Address(host, advertise.port or mesh.port), True
         return mesh
 
     def _ping_all(self, mesh: Mesh) -> None:
@@ -109,6 +109,8 @@ class NodeChecks:
     def _judge(self, view: NodeView, knocks: Knocks, audible: bool) -> Finding:
         subject, where = f"node {view.identity.name}", self._where(view)
         answered = view.identity.token in self.answered
+        if self._is_proven_here(view):
+            return Finding(subject, f"{where} is on this machine, and other nodes reach it")
         if view.state == "hung" and not answered:
             words = f"at {where}, has gone silent towards the coordinator too"
             return Finding(subject, words, "check that its machine is up and connected, and restart the node")
@@ -192,11 +194,12 @@ class NodeChecks:
     def _should_have_answered(self, view: NodeView, knocks: Knocks) -> bool:
         return knocks.outcome(self._where(view)) == OPEN and not self._other_source(view)
 
+    def _is_proven_here(self, view: NodeView) -> bool:
+        """The node that the flags are meant for is running. From inside, its mapped port may lead nowhere."""
+        shared = view.in_model and sum(other.in_model for other in self.nodes) > 1
+        return shared and not self.listens and view.identity.address == str(self.own)
+
     def _without_listening(self, error: InputError) -> Finding:
-        """The node that the flags are meant for may be running, and hold the port."""
-        for view in self.nodes:
-            if view.identity.address == str(self.own) and view.in_model:
-                return Finding(
-                    _BACK, f"{view.identity.name} holds {self._own_address()}, and is in the model"
-                )
+        if any(map(self._is_proven_here, self.nodes)):
+            return Finding(_BACK, f"the job reaches the node that holds {self._own_address()}")
         return Finding(_BACK, "can't listen on this machine, so it was not tested", str(error))
