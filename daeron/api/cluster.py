@@ -11,7 +11,7 @@ from daeron.api.job import Job
 from daeron.api.messages import flags_explained, warn_caller
 from daeron.api.model import Model
 from daeron.api.options import Options, like, read_keywords
-from daeron.local.sites import check_two_classes
+from daeron.local.sites import align, check_two_classes
 from daeron_node.errors import InputError
 from daeron_node.protocol.schema import Schema, listed, merge
 from daeron_node.protocol.shapes import check_capacity
@@ -57,7 +57,7 @@ class Cluster:
                 name = self._new_name(name)
                 schema = merge(self._schema or shard.schema, shard.schema)
                 check_capacity(len(job.running()) + 1, schema, job.settings)
-                job.cluster.start_node(name, shard, objective=self._objective)
+                job.cluster.start_node(name, align(shard, schema), objective=self._objective)
                 self._schema = schema
         return name
 

@@ -45,11 +45,13 @@ def fit(
         settings, objective = read_keywords(options)
         patience(seconds)
         shards, titles = read_sites(data, y, settings)
-        check_sites(shards, titles, settings)
+        shards = check_sites(shards, titles, settings)
         if not titles:
             shards = deal(shards[0], settings, nodes, split, seed)
         elif nodes not in (None, len(shards)):
-            raise InputError(f"the {len(shards)} tables of a list are one node each, so nodes can't be {nodes}")
+            raise InputError(
+                f"the {len(shards)} tables of a list are one node each, so nodes can't be {nodes}"
+            )
         job = Job(settings._replace(min_nodes=len(shards)), out)
         try:
             start_nodes(job, shards, objective)

@@ -57,7 +57,7 @@ class LocalCluster:
         self.settings, self.out, self.warn = settings, out, warn
         self.secret_file, self.insecure = secret_file, insecure
         self.processes: dict[str, Process] = {}
-        self.parking: Any = None
+        self.parking = ""
         self.parked = 0
         self.client: Client | None = None
         self.link, self.closed = link or Link(inherited), False
@@ -100,9 +100,10 @@ class LocalCluster:
     def _park(self, shard: Shard) -> str:
         import tempfile
 
-        self.parking = self.parking or tempfile.TemporaryDirectory(prefix="daeron-")
+        # Not a TemporaryDirectory, which a fork of this process would remove as it ends.
+        self.parking = self.parking or tempfile.mkdtemp(prefix="daeron-")
         self.parked += 1
-        path = os.path.join(self.parking.name, f"{self.parked}.shard")
+        path = os.path.join(self.parking, f"{self.parked}.shard")
         try:
             park_shard(shard, path)
         except OSError as error:
@@ -205,5 +206,7 @@ class LocalCluster:
         self.closed = True
         if self.client is not None:
             self.client.close()
-        if self.parking is not None:
-            self.parking.cleanup()
+        if self.parking:
+            import shutil
+
+            shutil.rmtree(self.parking, ignore_errors=True)

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
-from daeron_node.protocol.schema import Schema, merge
+from daeron_node.protocol.schema import Column, Schema, level_key, match_names, merge, positions
 from daeron_node.protocol.settings import CLASSIFIERS, Settings
 from daeron_node.protocol.shapes import check_capacity
 
@@ -13,8 +15,11 @@ def node_names(count: int) -> list[str]:
     return [f"node-{number}" for number in range(count)]
 
 
-def check_sites(shards: Sequence[Shard], titles: Sequence[str], settings: Settings) -> None:
-    """Raises InputError unless the shards make one job. `titles`, if any, name them in messages."""
+def check_sites(shards: Sequence[Shard], titles: Sequence[str], settings: Settings) -> list[Shard]:
+    """The shards, aligned with the first. Raises InputError unless they make one job.
+
+    `titles`, if any, name them in messages.
+    """
     schema = shards[0].schema
     for number, shard in enumerate(shards):
         try:
@@ -23,6 +28,7 @@ def check_sites(shards: Sequence[Shard], titles: Sequence[str], settings: Settin
             raise InputError(f"{titles[number] if titles else f'site {number}'}: {error}") from None
     check_two_classes(schema, settings)
     check_capacity(len(shards), schema, settings)
+    return [align(shard, schema) for shard in shards]
 
 
 def check_two_classes(schema: Schema, settings: Settings) -> None:
@@ -30,3 +36,25 @@ def check_two_classes(schema: Schema, settings: Settings) -> None:
         raise InputError(
             f"the target {schema.target!r} has only one class, {schema.labels[0]!r}; it needs two"
         )
+
+
+def align(shard: Shard, job: Schema) -> Shard:
+    """The shard in the job's order and spelling, which would otherwise be those of the first node to join."""
+    own = shard.schema
+    if own == job or own.sparse or job.sparse:
+        return shard
+    places = match_names([column.name for column in job.columns], [column.name for column in own.columns])
+    columns = tuple(
+        Column(column.name, _shared(column.levels, own.columns[place].levels))
+        for column, place in zip(job.columns, places, strict=True)
+        if place is not None
+    )
+    schema = Schema(job.target, columns, _shared(job.labels, own.labels))
+    order = positions(schema, own)
+    in_order = np.array_equal(order, np.arange(len(order)))
+    return Shard(shard.features if in_order else shard.features.take(order, axis=1), shard.target, schema)
+
+
+def _shared(in_job: Sequence[str], own: Sequence[str]) -> tuple[str, ...]:
+    keys = set(map(level_key, own))
+    return tuple(level for level in in_job if level_key(level) in keys)

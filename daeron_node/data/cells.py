@@ -18,6 +18,8 @@ _GROUPED = {
     ",": r"[+-]?[1-9]\d{0,2}([. '])\d{3}(?:\1\d{3})*(?:,\d*)?",
 }
 _AMBIGUOUS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+_CURRENCIES = "$€£¥"
+_ACCOUNTING = re.compile(rf"[{_CURRENCIES}(]|-$")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = (
     r"(?i)(\d{1,4}([-/.])\d{1,2}\2\d{1,4}|\d{4}[-/]\d\d|\d\d?/\d{4}|\d\d?:\d\d(:\d\d)?|\d{8}T\d+"
@@ -63,12 +65,30 @@ def parse_number(cell: str, decimal: str) -> float | None:
     return None
 
 
+def plain_amount(cell: str) -> tuple[str, str]:
+    """An amount such as $5, (5) or 5-, as a plain number's text and its currency sign."""
+    text = cell.strip()
+    if not _ACCOUNTING.search(text):
+        return text, ""
+    currency = next((sign for sign in _CURRENCIES if sign in text), "")
+    if currency and not (core := text.strip("()+- ")).startswith(currency) and not core.endswith(currency):
+        return text, ""
+    text = text.replace(currency, "", 1).strip()
+    if text[:1] == "(" and text[-1:] == ")":
+        text = "-" + text[1:-1].strip()
+    elif text[-1:] == "-":
+        text = "-" + text[:-1].strip()
+    return text, currency
+
+
 def is_number(cell: str) -> bool:
+    cell = plain_amount(cell)[0]
     return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 
 
 def decimal_mark(cell: str) -> str:
     """The mark that a cell proves; "?" for a number like 1,234 that reads both ways; else ""."""
+    cell = plain_amount(cell)[0]
     if re.fullmatch(_AMBIGUOUS, cell.strip().translate(_TYPOGRAPHY)):
         return "?"
     point, comma = (parse_number(cell, mark) is not None for mark in ".,")

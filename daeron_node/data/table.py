@@ -9,7 +9,15 @@ import numpy as np
 
 from daeron_node.arrays import Floats
 from daeron_node.data.budget import check_cells
-from daeron_node.data.cells import Missing, decimal_mark, is_date, is_number, parse_number
+from daeron_node.data.cells import (
+    Missing,
+    decimal_mark,
+    has_unit,
+    is_date,
+    is_number,
+    parse_number,
+    plain_amount,
+)
 from daeron_node.data.fields import Cached, Field
 from daeron_node.data.selection import Selection
 from daeron_node.errors import InputError
@@ -29,6 +37,8 @@ class Table:
         self.rows = 0
         self.sparse = False
         self._sep = sep
+        self._currencies: dict[int, str] = {}
+        self._told_of_amounts: set[tuple[int, bool, bool]] = set()
         self._for_model = selection.model is not None
         self._told_of_thousands = bool(selection.options.decimal)
 
@@ -129,9 +139,8 @@ class Table:
         for cell, line in zip(cells, lines, strict=True):
             value = parse_number(cell, decimal)
             if value is None:
-                if not self.missing.among_numbers(cell):
-                    raise InputError(self._not_a_number(field, cell.strip(), line, cells))
-                value = math.nan
+                missing = self.missing.among_numbers(cell)
+                value = math.nan if missing else self._amount(field, cell.strip(), line, cells)
             elif thousands in cell and not self._told_of_thousands:
                 self._told_of_thousands = True
                 self.notify(
@@ -141,6 +150,21 @@ class Table:
             values.append(value)
         return values
 
+    def _amount(self, field: Field, cell: str, line: int, cells: Cells) -> float:
+        text, currency = plain_amount(cell)
+        value = parse_number(text, self.decimal or ".")
+        if value is None:
+            raise InputError(self._not_a_number(field, cell, line, cells))
+        if currency and currency != (first := self._currencies.setdefault(field.index, currency)):
+            raise InputError(
+                f"{self.at(line, field)}: {quoted(cell)} is in another currency than the {first} above it; "
+                "save plain numbers in one currency"
+            )
+        if (kind := (field.index, bool(currency), value < 0)) not in self._told_of_amounts:
+            self._told_of_amounts.add(kind)
+            self.notify(f"{self.at(line, field)}: amounts such as {quoted(cell)} are read as {value:.15g}")
+        return value
+
     def _not_a_number(self, field: Field, cell: str, line: int, cells: Cells) -> str:
         start = f"{self.at(line, field)}: {quoted(cell)}"
         if is_number(cell):
@@ -148,6 +172,8 @@ class Table:
                 f"{start} is not a number with the decimal mark {self.decimal!r}; "
                 "correct it, or name the mark with --decimal"
             )
+        if has_unit(cell):
+            return f"{start} is a number with a unit or a sign attached; save plain numbers"
         if field.is_target and not any(map(is_number, cells)):
             what = "a date" if is_date(cell) else "text"
             return (

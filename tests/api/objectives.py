@@ -33,6 +33,27 @@ class Line:
         return np.sign(self.design @ x - self.y) @ self.design / len(self.y)
 
 
+class Squares:
+    def __init__(self, X, y):
+        self.X, self.y = X, y
+
+    def value(self, x):
+        return ((self.X @ x - self.y) ** 2).mean() / 2
+
+    def subgradient(self, x):
+        return (self.X @ x - self.y) @ self.X / len(self.y)
+
+
+class Growth(Centre):
+    """Minus the growth rate of a portfolio."""
+
+    def value(self, x):
+        return -np.log(self.X @ x).mean()
+
+    def subgradient(self, x):
+        return -(self.X / (self.X @ x)[:, None]).mean(axis=0)
+
+
 class SlowAtFirst(Centre):
     def __init__(self, X, y):
         super().__init__(X, y)

@@ -16,6 +16,7 @@ COMPARE_TWO_FITS = (
     "check_fit_idempotent",
     "check_supervised_y_2d",
     "check_regressor_data_not_an_array",
+    "check_classifier_data_not_an_array",
     "check_regressors_int",
 )
 

@@ -6,6 +6,10 @@ import pandas as pd
 import pytest
 
 import daeron
+from daeron.api.inputs import read_sites
+from daeron.local.sites import check_sites
+from daeron_node.protocol.schema import Column, Schema
+from daeron_node.protocol.settings import Settings
 from tests.support import reference
 from tests.support.processes import daeron as command
 from tests.support.processes import write_csv
@@ -64,6 +68,19 @@ def test_a_list_is_one_site_each(rows, tmp_path):
     model = daeron.fit(sites, [None, None, y[50:90], y[90:]], target="y")
     assert len({line["node"] for line in model.history}) == 4
     assert reference.gap(X, y, vector(model)) < 1e-3
+
+
+def test_the_first_site_gives_the_order_and_the_spelling():
+    first = {"Size": [1, 2], "Open": ["true", "true"], "y": ["false", "true"]}
+    second = {"OPEN": ["TRUE", "FALSE"], "SIZE": [3, 4], "Y": ["TRUE", "TRUE"]}
+    settings = Settings(loss="hinge")
+    _, shard = check_sites(*read_sites([first, second], None, settings), settings)
+    assert shard.schema == Schema("y", (Column("Size"), Column("Open", ("FALSE", "true"))), ("true",))
+    assert shard.features.tolist() == [[3, 0, 1], [4, 1, 0]]
+
+
+def test_a_list_of_one_table_is_one_node(rows):
+    assert {line["node"] for line in daeron.fit([rows[0]], [rows[1]]).history} == {"node-0"}
 
 
 @pytest.mark.parametrize("labels", [("no", "yes"), (-1, 1), (False, True)])

@@ -1,13 +1,17 @@
 import json
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.optimize import minimize
+from scipy.special import softmax
 
 import daeron
 from daeron_node.data.shard import Shard
-from daeron_node.protocol.schema import Column, Schema
+from daeron_node.protocol.schema import Column, Schema, merge
 from daeron_node.protocol.settings import Settings
 from daeron_node.runtime.objectives import make_objective
 from tests.api import objectives
@@ -113,9 +117,46 @@ def test_a_call_longer_than_the_timeout_is_survived(rows):
 def test_sites_in_another_column_order(rows):
     X, y = rows
     sites = [{"a": X[:60, 0], "b": X[:60, 1]}, {"B": X[60:, 1], "A": X[60:, 0]}]
-    assert_is_centre(daeron.fit(sites, objective=objectives.Centre).coef, X[:, :2])
-    with pytest.raises(daeron.InputError, match=r"same order at every site.*--columns"):
-        daeron.fit(sites, [y[:60], y[60:]], objective=objectives.Line, seconds=60)
+    model = daeron.fit(sites, [y[:60], y[60:]], objective=objectives.Line)
+    assert reference.objective(X[:, :2], y, model.coef) - 2 == pytest.approx(model.loss)
+
+
+def test_nodes_by_hand_in_another_column_order(rows, job, tmp_path):
+    X, _ = rows
+    pd.DataFrame({"a": X[:60, 0], "b": X[:60, 1]}).to_csv(tmp_path / "a.csv")
+    pd.DataFrame({"b": X[60:, 1], "a": X[60:, 0]}).to_csv(tmp_path / "b.csv")
+    job.coordinator("--loss", "custom")
+    for name in "ab":
+        job.node(name, tmp_path / f"{name}.csv", "--objective", f"{FILE}:Centre")
+    coef = job.converged("ab", 60)["model"]["coef"]
+    assert_is_centre([coef["a"], coef["b"]], X[:, :2])
+
+
+def test_an_own_dimension_tells_the_job_the_order_of_its_columns():
+    def schema(*names):
+        shard = Shard(np.ones((1, 2)), np.ones(1), Schema("y", tuple(map(Column, names))))
+        return make_objective(shard, Settings(loss="custom"), "any:Line")[1]
+
+    with mock.patch("daeron_node.runtime.user_code.load_factory", return_value=objectives.Line):
+        assert merge(schema("a", "b"), schema("A", "B")) == schema("a", "b")
+        with pytest.raises(daeron.InputError, match=r"same order at every site.*--columns"):
+            merge(schema("a", "b"), schema("b", "a"))
+
+
+@pytest.mark.parametrize("constraint", ["", "nonnegative"])
+def test_unknowns_of_very_different_scales(rows, constraint):
+    X, y = rows
+    X = np.column_stack((X * [1e-3, 1, 1e4] + [0, 2000, 0], X[:, 0] > 0, X[:, 0] <= 0))
+    model = daeron.fit(X, y, objective=objectives.Squares, constraint=constraint, nodes=3, max_rounds=20_000)
+    problem = {"loss": "squared", "intercept": False, "constraint": constraint}
+    assert model.converged and reference.gap(X, y, [0, *model.coef], **problem) < 1e-3
+
+
+def test_a_function_that_has_no_value_off_its_simplex(rows):
+    returns = np.exp(rows[0] / rows[0].std(axis=0) / 2)
+    model = daeron.fit(returns, objective=objectives.Growth, constraint="simplex", nodes=2)
+    best = minimize(lambda z: objectives.Growth(returns, None).value(softmax(z)), np.zeros(3), tol=1e-10)
+    assert model.loss == pytest.approx(best.fun, rel=1e-3)
 
 
 def test_a_class_that_nodes_cannot_import_gets_advice(python):

@@ -94,6 +94,7 @@ cluster.add([[0], [1], [2]], [1, 3, 5])
 if not os.fork():
     sys.exit()
 os.wait()
+cluster.restart("node-0")
 reader, writer = os.pipe()
 if not os.fork():
     os.close(writer), os.read(reader, 1), os._exit(0)

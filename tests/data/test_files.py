@@ -212,3 +212,18 @@ def test_heart_scale_matches_scikit_learn(load, public_data):
     shard = load(public_data / "heart_scale", target_kind="label")
     assert np.array_equal(shard.features, X.toarray())
     assert np.array_equal(2 * shard.target - 1, y)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [("$1,200.50", "($3.25)", "-$4", "$ -"), ("1.200,50 €", "3,25-", "(4 €)", "NA")],
+    ids=["us", "de"],
+)
+def test_amounts_as_accounts_write_them(load, notices, cells):
+    shard = load("a;y\n" + "".join(f"{cell};1\n" for cell in cells), missing=("$ -",))
+    assert shard.features.ravel().tolist() == [1200.5, -3.25, -4]
+    assert any("are read as -3.25" in notice for notice in notices)
+
+
+def test_a_footnote_mark_can_be_named_missing_without_losing_the_negative_number(load):
+    assert load("a,y\n-2,1\n(2),1\n3,1\n", missing=("(2)",)).features.ravel().tolist() == [-2, 3]
