@@ -14,7 +14,7 @@ from daeron_node.core.leader import Leader
 from daeron_node.core.learner import make_memory
 from daeron_node.core.liveness import Liveness, beat_interval
 from daeron_node.core.mixing import Mixing
-from daeron_node.core.pacing import median_round, next_burst
+from daeron_node.core.pacing import holder_of_most_rows, next_burst, pace
 from daeron_node.core.reporter import Reporter
 from daeron_node.core.table import Memory, Table
 from daeron_node.core.topology import neighbours
@@ -217,6 +217,7 @@ class Agent(BaseAgent):
             liveness = Liveness(stage, slot, self.settings.timeout, now)
             names = tuple(member.identity.name for member in stage.members)
             self.neighbours = neighbours(self.settings.topology, names, slot)
+            self.holder = holder_of_most_rows(stage.members)
             if old is not None:
                 self._carry_over(old, stage, slots, memory, liveness, now)
             self.liveness, self.next_review = liveness, now
@@ -315,7 +316,8 @@ class Agent(BaseAgent):
     def _step_or_wait(self, now: float) -> float:
         learner, plan = self.learner, self.learner.plan
         if plan.step:
-            median = self.hub.pace(median_round(learner.memory.rounds, self.liveness.heard), now)
+            median = pace(learner.memory.rounds, self.liveness.heard, self.holder, plan.lead)
+            median = self.hub.pace(median, now)
             burst = next_burst(learner.round, median, plan.lead, learner.automatic)
             if burst.steps:
                 learner.edge_work = self.hub.take_new_work()

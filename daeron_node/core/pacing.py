@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from daeron_node.arrays import Integers
+from daeron_node.protocol.state import Member
 
 _HEAVIEST = 4  # a subgradient that stands for more rounds than this makes the others overshoot
 
@@ -21,6 +22,20 @@ def median_round(rounds: Integers, heard: Integers) -> int:
     chosen, middle = rounds[heard], (len(heard) - 1) // 2
     chosen.partition(middle)
     return int(chosen[middle])
+
+
+def holder_of_most_rows(members: tuple[Member, ...]) -> int | None:
+    """The slot of a member with more than half of the rows. By rows, it is no minority."""
+    rows = [member.rows for member in members]
+    return rows.index(max(rows)) if 2 * max(rows) > sum(rows) else None
+
+
+def pace(rounds: Integers, heard: Integers, holder: int | None, lead: int) -> int:
+    """The round to keep near: the median, but no further ahead of `holder` than it can catch up."""
+    median = median_round(rounds, heard)
+    if holder is None or holder not in heard:
+        return median
+    return min(median, int(rounds[holder]) + (_HEAVIEST - 1) * lead)
 
 
 def next_burst(own: int, median: int, lead: int, catch_up: bool) -> Burst:
