@@ -64,9 +64,18 @@ class Soak:
         usage = "".join(f"{memory:14.1f} MiB{descriptors:4} fds" for memory, descriptors in sample)
         print(f"{after:12}{usage}{self.gaps[-1]:10.1e}{self.table_rows[-1]:7}", flush=True)
 
+    def depose_witness(self):
+        """It may have founded the group. Frozen, it loses the lead, and comes back as a member."""
+        if self.working([WITNESS]).get(WITNESS) == "leader":
+            self.job.processes[WITNESS].send_signal(signal.SIGSTOP)
+            self.job.converged(VICTIMS, PATIENCE, self.secret)
+            self.job.processes[WITNESS].send_signal(signal.SIGCONT)
+            self.judge()
+
     def kill(self, count):
         for done in range(1, count + 1):
-            roles = wait_until(lambda: self.working(VICTIMS), PATIENCE, "a node to kill")
+            # With too few others at work the witness would lead, and then no leader is killed.
+            roles = wait_until(lambda: len(found := self.working(VICTIMS)) > 3 and found, PATIENCE, "victims")
             victim = self.chance.choice(sorted(roles))
             self.leaders_killed += roles[victim] == "leader"
             self.job.end(victim)
@@ -76,6 +85,7 @@ class Soak:
                 self.sample(f"{done} kills")
             elif done % 10 == 0:
                 self.judge()
+                self.depose_witness()
 
     def pass_guests(self, count):
         for done in range(1, count + 1):

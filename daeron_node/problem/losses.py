@@ -118,7 +118,10 @@ class Logistic(Loss):
         margins = scores * target
         odds = np.exp(-np.abs(margins))
         # A row far on the wrong side pulls at full strength, and has no curvature to temper the step.
-        return np.where(margins < 0, 0.25 / (1 - 0.25 * np.minimum(margins, 0)), odds / (1 + odds) ** 2)
+        wrong = 0.25 / (1 - 0.25 * np.minimum(margins, 0))
+        # One far on the right side keeps a little, or a direction that only such rows have would be free.
+        right = np.maximum(odds / (1 + odds) ** 2, 0.01 / (1 + margins * margins))
+        return np.where(margins < 0, wrong, right)
 
     def width(self, loss: float) -> float:
         return 1.0

@@ -30,13 +30,15 @@ class StepControl:
         self.step = settings.step or min(0.8 / delay, 0.5)
         # A window ends with a pass over all rows, which is worth many mini-batches.
         self.shortest = max(round(2 * delay), 48 if 0 < 2 * self.batch <= self.most_rows else 12)
-        self.windows = 0
+        self.windows = self.doublings = 0
 
     def window(self, age: int) -> int:
+        if self.doublings >= 3:
+            return 2 * self.shortest  # the step is far too small, and a long window would only confirm it
         return min(max(self.shortest, age // 8), _LONGEST_WINDOW)
 
     def retreat(self) -> None:
-        self.step /= 4
+        self.step, self.doublings = self.step / 4, 0
 
     def adjust(self, window: Window, size: float) -> None:
         self.windows += 1
@@ -47,7 +49,10 @@ class StepControl:
             return
         aim = max(self.settings.tol, 1e-12) * size
         progress, noise = window.progress, abs(window.noise)  # mini-batches can make it negative
-        if progress > 4 * noise or (not self.smooth and noise < aim / 4):
-            self.step = min(2 * self.step, 1.0 if self.smooth else 1e6)
+        largest = 1.0 if self.smooth else 1e6
+        grows = progress > 4 * noise or (not self.smooth and noise < aim / 4)
+        self.doublings = self.doublings + 1 if grows and self.step < 0.01 else 0
+        if grows:
+            self.step = min(2 * self.step, largest)
         elif progress < noise and noise > 0.7 * aim:
             self.step = max(self.step / 2, 1e-30)

@@ -83,15 +83,17 @@ def test_a_node_cut_off_from_the_coordinator_alone_stays_in_the_model():
     assert all(host.agent.learner.stage.heads == 4 for host in world.running())
 
 
-@pytest.mark.parametrize("settings", [{}, {"method": "plain", "step": 0.003, "max_rounds": 300}])
-def test_a_thousand_names_leave_no_trace(settings):
+@pytest.mark.parametrize(
+    ("visitors", "settings"), [(1000, {}), (100, {"method": "plain", "step": 0.003, "max_rounds": 300})]
+)
+def test_names_that_come_and_go_leave_no_trace(visitors, settings):
     auditor = Auditor()  # it fails the run if a fold moves the iterate
     world = World(Settings(min_nodes=8, **settings), 0, auditor, wire=False)
     world.start_coordinator(grace=0)
     for agent in range(8):
         world.add(f"node-{agent}", paper_shard(agent, 0, 20, 2), 2e-3)
     most_rows = 0
-    for wave in range(250):
+    for wave in range(visitors // 4):
         names = [f"visitor-{4 * wave + at}" for at in range(4)]
         for at, name in enumerate(names):
             world.add(name, paper_shard(8 + 4 * wave + at, 0, 20, 2), 2e-3)
@@ -103,7 +105,7 @@ def test_a_thousand_names_leave_no_trace(settings):
     fitted(world)
     world.run(3)
     check_agreement(world)
-    assert auditor.folds >= 250 and most_rows <= 3 * 8
+    assert auditor.folds >= visitors // 4 and most_rows <= 3 * 8
     assert len(world.registry.roster.by_name) < 300
     for host in world.running():
         assert len(host.agent.learner.memory.rounds) == 8

@@ -76,7 +76,7 @@ def never_give_anyone_up(self, now, review=Liveness.review):
 )
 def test_a_deliberate_bug_is_caught(monkeypatch, owner, method, bug, settings, complaint):
     monkeypatch.setattr(owner, method, bug)
-    monkeypatch.setattr("daeron.simulator.schedule._CALM_SECONDS", 15.0)
+    monkeypatch.setattr("daeron.simulator.schedule._CALM_SECONDS", 8.0)
     with pytest.raises(Violation, match=complaint):
         for seed in range(40):
             Story(seed, **settings).play()
