@@ -110,7 +110,8 @@ class Story:
                 chance.choice((2e-4, 0.02, 0.2)),
             )
             network.loss, network.duplication = chance.choice((0, 0.05, 0.3)), chance.choice((0, 0.2))
-            detail = f"delay={network.delay} jitter={network.jitter} loss={network.loss} twice={network.duplication}"
+            detail = f"delay={network.delay} jitter={network.jitter} "
+            detail += f"loss={network.loss} twice={network.duplication}"
         elif kind in ("partition", "one-way"):
             side = chance.sample(everyone, chance.randint(1, len(everyone) - 1))
             cut = {(inside, outside) for inside in side for outside in everyone if outside not in side}
@@ -135,7 +136,7 @@ class Story:
         return ""
 
     def _job_can_be_learned(self) -> bool:
-        """A coordinator that has lost its folder, and first meets only new nodes, rightly begins a new job."""
+        """A coordinator without its folder that first meets only new nodes rightly begins a new job."""
         return all(host.agent and host.agent.job and host.checkpoint for host in self.world.hosts.values())
 
     def _calm(self) -> None:

@@ -37,7 +37,7 @@ class Certificate:
         self.waiting.append((point, value, slope))
 
     def estimate(self, best: Floats, loss: float, ruler: Geometry, radius: float, aim: float) -> float:
-        """The gap in the loss's units. `radius` is a length in `ruler`, and `aim` the gap that is hoped for."""
+        """The gap in the loss's units. `radius` is a length in `ruler`, and `aim` the hoped-for gap."""
         move, self.best = best - self.best, best
         aim = max(aim, 0.5 * self.gap, 1e-280)
         reach = radius**2 / aim

@@ -22,7 +22,7 @@ def euclidean(size: int, intercept: bool) -> Metric:
 
 
 class Geometry:
-    """`point(a, z, w)` minimises z.x + w * l1 * |coefficients|_1 + |x - a|_H^2 / 2 over the constraint set."""
+    """`point(a, z, w)` minimises z.x + w * l1 * |coefficients|_1 + |x - a|_H^2 / 2 over the allowed set."""
 
     def __init__(self, metric: Metric, l1: float, constraint: Constraint) -> None:
         self.level, self.centre, self.matrix = metric
