@@ -42,7 +42,8 @@ class Steering:
         self.sampled_curvature = self.control.large
         self.wants_curvature = self.only_to_confirm = False
         self.last_ask = Ask(1, np.array([stage.anchor, best]), (0.0,), fit=True, sampled=True)
-        step = 0.0 if self.automatic else 1.0
+        # Only a group already at work steps during the survey: before one, no loss could be logged.
+        step = 0.0 if self.automatic or before is None else before.step
         self.plan = Plan(0, Standing(best), step, self.control.lead, ask=self.last_ask)
         if before is not None:
             self.plan = self.plan._replace(latest=before.latest)
@@ -133,6 +134,7 @@ class Steering:
         self.renewed_size = self._size()
         self.trail.append((0, best))
         if not self.automatic:
+            self.plan = self.plan._replace(step=1.0)
             return None
         under_way = self.plan.step and not self.first_round and chosen == len(losses) - 1
         self._order_steps(tally, chosen)

@@ -1,0 +1,68 @@
+"""What a release stored opens whole. Each numbered folder is a real run's, and is never rewritten.
+
+It came from: daeron run rows.csv --target stay --drop patient --nodes 2 --loss squared --out out
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from daeron import load
+from daeron.logs import read_events
+from daeron_node.records import checkpoint, log, model
+from tests.support.processes import daeron, read_log
+
+SAMPLES = sorted(Path(__file__).parent.glob("[0-9]*"))
+
+
+@pytest.fixture(params=SAMPLES, ids=lambda folder: folder.name)
+def sample(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "sample")
+
+
+def test_each_present_format_has_a_sample():
+    out = SAMPLES[-1] / "out"
+    assert json.loads((out / "model.json").read_text())["format"] == model.FORMAT
+    assert read_log(out / "coordinator.jsonl")[0]["format"] == log.FORMAT
+    assert (out / "state/coordinator.ckpt").read_bytes()[8] == checkpoint.FORMAT
+
+
+def test_the_model_predicts_what_its_numbers_say(sample):
+    stored, rows = (
+        json.loads((sample / "out/model.json").read_text()),
+        pd.read_csv(sample / "rows.csv").dropna(),
+    )
+    design = pd.get_dummies(rows[["age", "dose", "ward"]], prefix_sep="=", dtype=float)
+    expected = design @ pd.Series(stored["coef"]) + stored["intercept"]
+    assert load(sample / "out").predict(rows) == pytest.approx(expected.to_numpy())
+
+
+def test_every_line_of_the_logs_is_read(sample):
+    paths = list(sample.rglob("*.jsonl"))
+    assert len(paths) == 3
+    for path in paths:
+        assert read_events(path) == read_log(path)
+    assert daeron("report", sample / "out").returncode == 0
+
+
+def test_the_checkpoints_hold_the_model_and_resume_the_job(sample):
+    out, stored = sample / "out", load(sample / "out")
+    states = [checkpoint.from_bytes(path.read_bytes()) for path in out.rglob("*.ckpt")]
+    assert len(states) == 3 and len({state.job for state in states}) == 1
+    for state in states:
+        assert (state.settings.loss, state.settings.drop, state.snapshot.rows) == (
+            "squared",
+            ("patient",),
+            29,
+        )
+        assert state.snapshot.standing.best == pytest.approx([stored.intercept, *stored.coef])
+
+    flags = ["--target", "stay", "--drop", "patient", "--nodes", 2, "--loss", "squared"]
+    done = daeron("run", "rows.csv", *flags, "--out", "out", "--resume", cwd=sample)
+    assert done.returncode == 0 and "damaged" not in done.stderr, done.stderr
+    for path in out.rglob("*.jsonl"):
+        assert read_log(path, "start")[-1]["resumed"]
+    assert load(out).loss == pytest.approx(stored.loss)
