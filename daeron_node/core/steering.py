@@ -38,7 +38,7 @@ class Steering:
         self.exact_loss: float | None = None
         self.trail: deque[tuple[int, Floats]] = deque()
         self.age = self.window_start = self.window_length = self.renewed_at = 0
-        self.renewed_size = 0.0
+        self.renewed_size = self.head_start_size = 0.0
         self.sampled_curvature = self.control.large
         self.wants_curvature = self.only_to_confirm = False
         self.last_ask = Ask(1, np.array([stage.anchor, best]), (0.0,), fit=True, sampled=True)
@@ -120,7 +120,7 @@ class Steering:
         """Fits of many rows are seldom far off, so a new job steps from them while the choice is made."""
         if not (self.automatic and self.control.large and self.scales.dense and not self.first_round):
             return None
-        size = self.scales.size(survey.fit_loss, pooled)
+        size = self.head_start_size = self.scales.size(survey.fit_loss, pooled)
         step, ceiling = self.control.step, 1e3 * (size + float(survey.losses[0]))
         self.plan = self.plan._replace(step=step, batch=self.control.batch, ceiling=ceiling, latest=size)
         return self._restart(pooled, self.scales.typical_metric(size))
@@ -136,8 +136,10 @@ class Steering:
         if not self.automatic:
             self.plan = self.plan._replace(step=1.0)
             return None
-        under_way = self.plan.step and not self.first_round and chosen == len(losses) - 1
+        under_way = self.head_start_size and chosen == len(losses) - 1
         self._order_steps(tally, chosen)
+        if under_way and 0.7 < self.head_start_size / self.renewed_size < 1.4:
+            return None  # the metric is near enough, and a new stage would drop the steps in flight
         return self._restart(None if under_way else best, self.scales.typical_metric(self.renewed_size))
 
     def _restart(self, anchor: Floats | None, metric: Metric) -> Restart:
