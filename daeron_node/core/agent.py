@@ -22,7 +22,7 @@ from daeron_node.errors import InputError
 from daeron_node.protocol import messages as m
 from daeron_node.protocol.codec import BadMessage
 from daeron_node.protocol.schema import merge
-from daeron_node.protocol.shapes import check_member, check_plan, check_stage, require
+from daeron_node.protocol.shapes import check_member, check_members, check_plan, check_stage, require
 from daeron_node.protocol.state import Identity, Member, Plan, Stage
 
 _DIRECT = 12  # the leader of a group this small tells every member itself, which saves hops
@@ -191,14 +191,12 @@ class Agent(BaseAgent):
     # Stages and plans
 
     def _found(self, welcome: m.Welcome, now: float) -> None:
-        founders = {member.identity.token: member for member in welcome.founders}
-        if welcome.schema is None or self.identity.token not in founders:
-            raise BadMessage("a founder must be among the founders")
-        for member in founders.values():
-            check_member(member)
+        if welcome.schema is None:
+            raise BadMessage("a founder needs the job's columns")
+        check_members(welcome.founders, self.identity.token)
         schema = merge(welcome.schema, self.past.schema) if self.past else welcome.schema
         self.leader = Leader(self.identity.token, self.learner, self.settings)
-        self._issue(*self.leader.found(founders.values(), schema, self.past, now), now)
+        self._issue(*self.leader.found(welcome.founders, schema, self.past, now), now)
 
     def _issue(self, stage: Stage, plan: Plan, now: float) -> None:
         if not self.grouped or stage is not self.learner.stage:

@@ -9,6 +9,7 @@ from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Stage
 
 _LONGEST_WINDOW = 1000
+_FIRST_BATCH = 4096  # rows; a smaller one costs less than gossiping its result, and is noisier
 
 
 class Window(NamedTuple):
@@ -23,7 +24,7 @@ class StepControl:
         self.most_rows = max(member.rows for member in stage.members)
         self.large = settings.loss != "custom" and self.most_rows * features > LARGE_CELLS
         automatic = settings.method == "auto"
-        self.batch = max(4096, 16 * features) if self.large and automatic else 0
+        self.batch = max(_FIRST_BATCH, 16 * features) if self.large and automatic else 0
         # Running ahead saves messages and costs staleness, which pays only where a step is cheap.
         self.lead = 1 if not automatic else 2 if self.large else 8
         delay = self.lead * (1 + math.log2(stage.heads) / 3) if stage.heads > 1 else 1

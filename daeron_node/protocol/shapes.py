@@ -50,16 +50,20 @@ def check_member(member: Member) -> None:
     require(0 <= member.patience <= 3600 and member.identity.token, "a member is malformed")
 
 
+def check_members(members: tuple[Member, ...], leader: int) -> None:
+    tokens, names = ({getattr(member.identity, key) for member in members} for key in ("token", "name"))
+    require(len(tokens) == len(names) == len(members) <= MAX_NODES, "a group's members don't add up")
+    require(leader in tokens, "a group's leader is no member")
+    for member in members:
+        check_member(member)
+
+
 def check_stage(stage: Stage) -> None:
     size = dimension(stage.schema)
-    identities = [member.identity for member in stage.members]
-    tokens = {identity.token for identity in identities}
-    require(len(tokens) == len(identities) == len(stage.since) <= MAX_NODES, "a stage's members don't add up")
-    require(stage.leader in tokens, "a stage's leader is no member")
+    check_members(stage.members, stage.leader)
+    require(len(stage.since) == len(stage.members), "a stage's rows don't fit its members")
     require(stage.anchor.shape == (size,) and stage.base.shape == (size + 1,), "a stage's anchor doesn't fit")
     require(stage.squares >= 0 and len(stage.schema.labels) <= 2, "a stage is malformed")
-    for member in stage.members:
-        check_member(member)
     if stage.metric is not None:
         level, centre, matrix = stage.metric
         fits = level >= 0 and centre.shape == (size - 1,) and _is_curvature(matrix, size - 1)

@@ -89,6 +89,7 @@ def test_large_shards_find_a_column_that_the_sample_misses(monkeypatch, loss):
     for module in ("objective", "step_control"):
         monkeypatch.setattr(f"daeron_node.problem.{module}.LARGE_CELLS", 1000)
     monkeypatch.setattr("daeron_node.problem.objective._SAMPLE_ROWS", 200)
+    monkeypatch.setattr("daeron_node.problem.step_control._FIRST_BATCH", 1024)
     X, y = regression(6000, 3)
     y = 1.0 * (y > 0) if loss == "logistic" else y
     rare = np.zeros(len(y))

@@ -1,0 +1,32 @@
+"""Well-formed letters that contradict the protocol."""
+
+import pytest
+
+from daeron_node.protocol import messages as m
+from daeron_node.protocol.codec import BadMessage
+from daeron_node.protocol.shapes import check_stage
+from tests.simulator.worlds import fitted, regression, sorted_world
+
+
+@pytest.fixture
+def world():
+    world = sorted_world(*regression(60, 2), nodes=3, loss="squared")
+    fitted(world)
+    return world
+
+
+@pytest.mark.parametrize("key", ["name", "token"])
+def test_a_stage_with_twins_is_refused(world, key):
+    stage = world.running()[0].agent.learner.stage
+    check_stage(stage)
+    leader, first, second = sorted(stage.members, key=lambda member: member.identity.token != stage.leader)
+    twin = second._replace(identity=second.identity._replace(**{key: getattr(first.identity, key)}))
+    with pytest.raises(BadMessage, match="don't add up"):
+        check_stage(stage._replace(members=(leader, first, twin)))
+
+
+def test_a_farewell_in_the_leaders_own_name_does_not_remove_it(world):
+    leader = next(host.agent for host in world.running() if host.agent.leader)
+    leader.receive(m.Letter(leader.job, leader.identity, m.Farewell("")), world.now)
+    world.run(3)
+    assert world.is_settled() and len(leader.learner.stage.members) == 3
