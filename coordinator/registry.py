@@ -5,6 +5,7 @@ from collections import deque
 from typing import Any, NamedTuple
 
 from coordinator.roster import Record, Roster
+from daeron_node.core.crowd import silence_allowed, stretch
 from daeron_node.core.liaison import status_interval
 from daeron_node.errors import InputError
 from daeron_node.protocol import messages as m
@@ -265,7 +266,7 @@ class Registry:
             return
         if not self.job:
             self._name_job(self.new_job)
-        self.found_after = now + self.settings.timeout + 0.02 * len(waiting)
+        self.found_after = now + silence_allowed(self.settings.timeout, len(waiting))
         founder = min(waiting, key=lambda record: record.joined_at)
         for record in live:
             if record.fresh and record is not founder:
@@ -317,7 +318,7 @@ class Registry:
         record.heard_at = now
         if route != record.route:
             self.roster.reroute(record, route)
-        if record.state != "live":
+        if record.state != "live" and self.stop_by == math.inf:
             record.state, self.changed = "live", True
             self.out.append(Event("back", {"node": record.identity.name}, f"{record.identity.name} is back"))
 
@@ -341,16 +342,17 @@ class Registry:
         timeout, interval = self.settings.timeout, status_interval(self.settings.timeout)
         self.next_sweep, self.changed = now + interval / 2, True
         paused = now - self.ticked_at if now > self.ticked_at + 2 * interval else 0.0
-        crowd = min(0.02 * len(self.roster.by_name), 5.0)
+        nodes = sum(record.present for record in self.roster.by_name.values())
+        allowed = silence_allowed(timeout, nodes)
         for record in self.roster.by_name.values():
             record.heard_at = min(record.heard_at + paused, now)
             if not record.present:
                 continue
             if self.stop_by < math.inf:
                 self.out.append(Reply(record.route, m.Stop()))
-            elif now > record.heard_at + 1.1 * interval:
+            elif now > record.heard_at + 1.1 * interval * stretch(nodes):
                 self._ping(record)
-            if record.state == "live" and now > record.heard_at + timeout + crowd + record.member.patience:
+            if record.state == "live" and now > record.heard_at + allowed + record.member.patience:
                 self._depart(record, "hung", "is silent: it hangs, or its machine is cut off")
         self.roster.forget_oldest()
 

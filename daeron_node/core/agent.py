@@ -6,6 +6,7 @@ import numpy as np
 
 from daeron_node.core.base_agent import ISOLATION_AFTER, BaseAgent
 from daeron_node.core.buffer import Buffer
+from daeron_node.core.crowd import Brake
 from daeron_node.core.doorman import Doorman, outranks
 from daeron_node.core.effects import Log, Send
 from daeron_node.core.gossip import Gossiper
@@ -83,7 +84,7 @@ class Agent(BaseAgent):
         learner, gossiper = self.learner, self.gossiper
         if key != learner.stage.key:
             gossiper.peer(slot).has_stage = False
-            if key < learner.stage.key and now >= gossiper.peer(slot).stage_sent + gossiper.stage_pause:
+            if gossip.urgent or (key < learner.stage.key and gossiper.may_send_stage(slot, now)):
                 gossiper.tell([slot], now, self.out)
             return
         clock = gossip.clock
@@ -252,6 +253,7 @@ class Agent(BaseAgent):
         """Passes the plan on. Its ask waits for the next tick, so that the others need not wait."""
         self.reporter.hold(None, 0, now)
         self.learner.follow(plan)
+        self.brake = Brake(len(self.slots))
         if self.leader is not None and self.settings.topology == "random" and len(self.slots) <= _DIRECT:
             self.gossiper.tell([slot for slot in self.slots.values() if slot != self.slot], now, self.out)
         else:
@@ -282,7 +284,7 @@ class Agent(BaseAgent):
     def _work(self, now: float) -> float:
         if not self.grouped:
             self._check_reach(now)
-            return self.doorman.knock(now, self.out, slowest=0.3)
+            return self.doorman.knock(now, self.out, slowest=0.3 * self.liaison.stretch**2)
         if (ask := self.learner.unanswered) is not None:
             self.hub.collect(self.learner.question(ask.number), self.identity.token, self.learner.answer(ask))
             self._report(now)
@@ -313,7 +315,8 @@ class Agent(BaseAgent):
 
     def _step_or_wait(self, now: float) -> float:
         learner, plan = self.learner, self.learner.plan
-        if plan.step:
+        braked = now < self.brake.until
+        if plan.step and not braked:
             median = pace(learner.memory.rounds, self.liveness.heard, self.holder, plan.lead)
             median = self.hub.pace(median, now)
             burst = next_burst(learner.round, median, plan.lead, learner.automatic)
@@ -322,7 +325,10 @@ class Agent(BaseAgent):
                 self._take_steps(burst, len(self.neighbours), now)
                 self.gossiper.after_steps(now, self.out, costly=plan.lead <= 2)
                 self.hub.broadcast(self.out)
+                self.brake.note_burst(learner.automatic and plan.ask is not None, now)
                 return now
+        if braked:
+            return self.brake.until
         return self.gossiper.while_waiting(now, self.out, resting=not plan.step)
 
     def _tend_edges(self, now: float) -> float:
@@ -365,7 +371,7 @@ class Agent(BaseAgent):
             return
         if now < self.next_beat:
             return
-        self.next_beat = now + interval / 2
+        self.next_beat = now + interval * (liveness.stretch - 0.5)
         self.gossiper.broadcast(now, self.out)
         self.gossiper.tell(liveness.to_probe(leader_slot), now, self.out, urgent=True)
         self._check_reach(now)
@@ -374,9 +380,8 @@ class Agent(BaseAgent):
     def _check_reach(self, now: float) -> None:
         since, alone = self.doorman.unanswered_since, not self.grouped or len(self.slots) == 1
         # Without the coordinator's word that others are up, a silent contact has most likely just died.
-        cut_off = (
-            alone and now < self.others_up_at + 2 and since is not None and now > since + ISOLATION_AFTER
-        )
+        overdue = since is not None and now > since + ISOLATION_AFTER * self.liaison.stretch
+        cut_off = alone and overdue and now < self.others_up_at + 2
         self._note_trouble((self.trouble or self._unanswered(self.doorman.tried)) if cut_off else "")
 
     def _check_buffer(self) -> None:

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from daeron_node.arrays import Floats
+from daeron_node.core.crowd import stretch
 from daeron_node.core.effects import COORDINATOR, Effect, Exit, Log, LogLoss, Save, Send
 from daeron_node.core.learner import Learner
 from daeron_node.core.liaison import Liaison
@@ -46,7 +47,7 @@ class BaseAgent(ABC):
         self.identity, self.settings, self.schema, self.job, self.pid = identity, settings, schema, job, pid
         self.past = past
         self.learner = Learner(objective, schema, settings)
-        self.liaison = Liaison(settings.timeout)
+        self.liaison = Liaison(settings.timeout, past.heads if past else settings.min_nodes)
         self.out: list[Effect] = []
         self.wake = -math.inf  # when `tick` wants to be called, if no letter comes first
         self.now = 0.0  # at the last tick
@@ -287,6 +288,7 @@ class BaseAgent(ABC):
         fields = {"stage": stage.number, "leader": leader, "nodes": stage.heads, "rows": stage.rows}
         self.out.append(Log("group", fields))
         self.group_began = self.next_log = now
+        self.liaison.stretch = stretch(stage.heads)
         self.liaison.hurry(0.0)
 
     def _note_plan(self, plan: Plan, peers: int, now: float) -> None:

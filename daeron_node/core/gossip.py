@@ -46,11 +46,13 @@ class Gossiper:
         self.stage_pause = retry_pause(
             40 * (members + size) + (stage.metric.matrix.size if stage.metric else 0)
         )
+        self.stage_pause += liveness.stretch - 1  # a crowd's stage is costly to read
         self.plan_pause = retry_pause(4 * size)
         # A node that waits passes news on after a moment, in which more may gather.
         self.linger = 0.002 + 5e-5 * min(members, 256) + 8 * members * size / 1e9
         self.sent_at = now
-        self.retry = _FIRST_RETRY
+        self.linger *= liveness.stretch
+        self.retry = _FIRST_RETRY * liveness.stretch**2
 
     def peer(self, slot: int) -> Peer:
         return self.peers.get(slot) or self.peers.setdefault(slot, Peer(len(self.stage.members)))
@@ -64,11 +66,15 @@ class Gossiper:
         peer.has_stage, peer.held = True, message.clock[0]
         peer.epoch = max(peer.epoch, message.epoch)
 
+    def may_send_stage(self, slot: int, now: float) -> bool:
+        return now >= self.peer(slot).stage_sent + self.stage_pause
+
     def tell(self, slots: Iterable[int], now: float, out: list[Effect], urgent: bool = False) -> None:
         stage, plan, memory = self.stage, self.learner.plan, self.learner.memory
         for slot in slots:
             peer = self.peer(slot)
-            with_stage = not peer.has_stage and now >= peer.stage_sent + self.stage_pause
+            # A probed member most likely has the stage, and if not, its answer says so.
+            with_stage = not (peer.has_stage or urgent) and self.may_send_stage(slot, now)
             with_plan = with_stage or (
                 peer.epoch < plan.epoch
                 and (peer.epoch_sent < plan.epoch or now >= peer.plan_sent + self.plan_pause)
@@ -123,5 +129,5 @@ class Gossiper:
                     self.peer(slot).news_told = self.news
         elif now >= self.sent_at + self.retry:
             self.broadcast(now, out)
-            self.retry = min(1.5 * self.retry, 1.0)
+            self.retry = min(1.5 * self.retry, self.liveness.stretch)
         return self.sent_at + self.retry

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 
+from daeron_node.core.crowd import stretch
 from daeron_node.core.effects import COORDINATOR, Effect, Log, Send
 from daeron_node.protocol.messages import Join, Noted, Progress, Status
 
@@ -16,8 +17,9 @@ def status_interval(timeout: float) -> float:
 
 
 class Liaison:
-    def __init__(self, timeout: float) -> None:
+    def __init__(self, timeout: float, nodes: int) -> None:
         self.interval = status_interval(timeout)
+        self.stretch = stretch(nodes)  # for the size of the job, as far as the node knows it
         self.welcomed = False
         self.due = self.sent_at = -math.inf
         self.answered_at: float | None = None
@@ -50,14 +52,15 @@ class Liaison:
 
     def send_join(self, join: Join, now: float, out: list[Effect]) -> None:
         out.append(Send(COORDINATOR, join))
-        self.due = now + _JOIN_RETRY
+        self.due = now + _JOIN_RETRY * self.stretch**2
 
     def send_status(self, status: Status, now: float, out: list[Effect]) -> None:
         lines = tuple((now - time, progress) for time, progress in self.lines)
         self.lines.clear()
         out.append(Send(COORDINATOR, status._replace(progress=lines)))
-        if self.answered_at is not None and self.sent_at > self.answered_at + _SILENCE:
+        if self.answered_at is not None and self.sent_at > self.answered_at + _SILENCE * self.stretch:
             self.answered_at = math.inf
             out.append(Log("coordinator_lost", {}, "the coordinator is silent; going on without it"))
         self.sent_at = now
-        self.due = now + (min(_BUSY_INTERVAL, self.interval) if lines or status.snapshot else self.interval)
+        pause = min(_BUSY_INTERVAL, self.interval) if lines or status.snapshot else self.interval
+        self.due = now + min(pause * self.stretch, self.interval) * self.stretch

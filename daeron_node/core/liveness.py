@@ -3,6 +3,7 @@
 import numpy as np
 
 from daeron_node.arrays import Integers
+from daeron_node.core.crowd import silence_allowed, stretch
 from daeron_node.protocol.state import Stage
 
 _BEATS_PER_TIMEOUT = 6
@@ -17,15 +18,15 @@ def beat_interval(timeout: float) -> float:
 class Liveness:
     def __init__(self, stage: Stage, own: int, timeout: float, now: float) -> None:
         members, size = stage.members, len(stage.anchor)
-        self.own = own
+        self.own, self.probes = own, 0
         self.beats: Integers = np.zeros(len(members), dtype=np.int64)
         self.counted = self.beats.copy()
         self.heard_at = np.full(len(members), now)
-        # More members take longer to be heard, above all when they share a machine.
+        self.stretch = stretch(len(members))
         self.allowed = np.array(
             [member.patience + member.rows * size / _CELLS_PER_SECOND for member in members]
         )
-        self.allowed += timeout + min(0.02 * len(members), 5.0)
+        self.allowed += silence_allowed(timeout, len(members))
         self.doomed: dict[int, float] = {}
         self.left: set[int] = set()
         self.heard: Integers = np.arange(len(members))
@@ -46,7 +47,7 @@ class Liveness:
             self.doomed.pop(slot, None)
 
     def doom(self, slot: int, now: float) -> float:
-        return self.doomed.setdefault(slot, now + _HINT_GRACE)
+        return self.doomed.setdefault(slot, now + _HINT_GRACE * self.stretch**2)
 
     def forgive(self, seconds: float, now: float) -> None:
         """This node was itself paused, so the others' silence in that time says nothing."""
@@ -69,7 +70,11 @@ class Liveness:
     def to_probe(self, leader: int) -> list[int]:
         """Silent members to address directly, since the path to them may be all that is broken."""
         silent, own = self.suspects + self.dead, self.own
+        self.probes += 1
         if not silent:
+            return []
+        # In a large group the members take turns, or all would dial whoever is too busy to be heard.
+        if own not in (leader, self.heard[0]) and (self.probes + own) % (len(self.beats) // 32 + 1):
             return []
         count = min(len(silent), 24 if own == leader else 2)
         first = int(self.beats[own]) * count + own

@@ -2,6 +2,7 @@
 
 import math
 
+from daeron_node.core.crowd import stretch
 from daeron_node.core.gossip import retry_pause
 from daeron_node.core.tally import tally_size
 from daeron_node.protocol.messages import Report
@@ -20,7 +21,7 @@ class Reporter:
         self.report, self.tries, self.began = report, 0, now
         self.due = math.inf if report is None else now
         if report is not None:
-            self.pause = retry_pause(members * tally_size(report.tally)) + 0.003 * members
+            self.pause = retry_pause(members * tally_size(report.tally)) + 0.003 * members * stretch(members)
 
     def take(self, now: float) -> Report | None:
         if now < self.due:

@@ -29,6 +29,7 @@ class Line:
         self.rejections = 0  # handshakes in a row that failed
         self.other_version: OtherVersion | None = None
         self.dropped = 0
+        self.stretch = 1.0  # on the wait for an answer, since a large job's coordinator is busy
         self.resolver = Resolver()
         self.reached: Address | None = None  # the numeric address that last answered
         self._dial(wait=1.0)
@@ -76,7 +77,7 @@ class Line:
         if silence > 1.0 and self.resolver.current(name) != self.target.host:
             return True
         untried = not self.connected and self.resolver.has_several(name)
-        return silence > (0.3 if self.failed else 0.9 if untried else _REDIAL_AFTER)
+        return silence > (0.3 if self.failed else 0.9 if untried else _REDIAL_AFTER * self.stretch)
 
     def receive(self) -> list[Letter]:
         letters: list[Letter] = []

@@ -85,7 +85,8 @@ class Loop:
                 mesh.send(address, data, now)
         if now >= self.next_tidy:
             self.next_tidy = now + 0.5
-            mesh.tidy(now)
+            self.line.stretch = agent.liaison.stretch
+            mesh.tidy(now, agent.liaison.stretch)
             self._beat()
             if not agent.grouped:
                 self.line.raise_if_rejected()

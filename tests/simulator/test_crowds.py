@@ -1,0 +1,65 @@
+"""What keeps a large group's routine letters from starving its leader and its coordinator."""
+
+from collections import Counter
+
+import pytest
+
+from daeron.simulator.schedule import true_gap
+from daeron.simulator.world import World
+from daeron_node.data.synthetic import paper_shard
+from daeron_node.protocol.messages import Gossip, Status
+from daeron_node.protocol.settings import Settings
+from tests.simulator.worlds import fitted
+
+
+class Overheard(World):
+    def __init__(self, nodes, **settings):
+        super().__init__(Settings(min_nodes=nodes, **settings), 0, wire=False)
+        self.letters = []
+        self.start_coordinator(grace=0)
+        for agent in range(nodes):
+            self.add(f"node-{agent}", paper_shard(agent, 0), step_time=2e-3)
+
+    def _send(self, host, address, letter, time):
+        self.letters.append(letter.body)
+        super()._send(host, address, letter, time)
+
+    def overhear(self, seconds):
+        self.letters.clear()
+        self.run(seconds)
+        return self.letters
+
+
+def test_a_member_of_a_crowd_writes_less_often_at_rest():
+    rates = {}
+    for nodes in (33, 128):  # each member has six neighbours in both
+        world = Overheard(nodes)
+        fitted(world)
+        world.run(2)
+        rates[nodes] = {kind: n / nodes for kind, n in Counter(map(type, world.overhear(4))).items()}
+    assert rates[128][Gossip] < 0.5 * rates[33][Gossip]
+    assert rates[128][Status] < 0.5 * rates[33][Status]
+
+
+def test_a_crowd_takes_turns_to_probe_a_hung_leader_and_then_replaces_it():
+    world = Overheard(96)
+    fitted(world)
+    world.pause("node-0", 1000)
+    probes = [letter for letter in world.overhear(8) if isinstance(letter, Gossip) and letter.urgent]
+    assert 0 < len(probes) < 2 * 96
+    assert not any(probe.stage for probe in probes)
+    assert world.run(30, lambda: world.stored.snapshot.heads == 95 and world.stored.snapshot.standing.verdict)
+    world.kill("node-0")
+    assert true_gap(world) < 1e-3
+
+
+@pytest.mark.parametrize(("nodes", "least", "most"), [(32, 200, 2000), (64, 8, 80)])
+def test_only_a_crowd_slows_down_for_a_missing_report_and_it_never_stops(nodes, least, most):
+    world = Overheard(nodes, tol=0)
+    assert world.run(10, lambda: world.stored.snapshot and world.stored.snapshot.round > 0)
+    world.pause("node-7", 1000)
+    world.run(0.8)
+    learner = world.hosts["node-1"].agent.learner
+    before = learner.steps
+    world.run(1)
+    assert least <= learner.steps - before <= most
