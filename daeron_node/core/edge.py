@@ -10,6 +10,7 @@ from daeron_node.core.effects import Log, Send
 from daeron_node.core.gossip import retry_pause
 from daeron_node.core.liveness import beat_interval
 from daeron_node.core.pacing import next_burst
+from daeron_node.core.reporter import Reporter
 from daeron_node.core.table import Table
 from daeron_node.protocol import messages as m
 from daeron_node.protocol.codec import BadMessage
@@ -32,7 +33,7 @@ class Edge(BaseAgent):
         self.heard_at = self.next_uplink = self.ticked_at = -math.inf
         self.searching_since: float | None = None
         self.retry = 0.0
-        self.report: m.Report | None = None
+        self.reporter = Reporter()
         self.last_link: tuple[tuple[int, int], int] | None = None
 
     def _learn_contacts(self, addresses: tuple[str, ...], now: float) -> None:
@@ -90,7 +91,7 @@ class Edge(BaseAgent):
                 old = learner.stage if self.grouped else None
                 learner.enter(stage, plan, Table(2, _OWN, np.zeros_like(stage.base), downlink.round))
                 learner.memory.rounds[_HUB] = 0
-                self.last_link, self.grouped, self.report = (key, sender.token), True, None
+                self.last_link, self.grouped = (key, sender.token), True
                 self._note_group(old, stage, sender.name, now)
                 self._follow(plan, now)
             if not self.counted:
@@ -107,7 +108,8 @@ class Edge(BaseAgent):
 
     def _follow(self, plan: Plan, now: float) -> None:
         self.learner.follow(plan)
-        self.report, self.next_uplink, self.retry = None, now, 0.0
+        self.reporter.hold(None, 0, now)
+        self.next_uplink, self.retry = now, 0.0
         self._note_plan(plan, 1, now)
 
     def _work(self, now: float) -> float:
@@ -126,7 +128,8 @@ class Edge(BaseAgent):
         self._note_trouble((self.trouble or self._unanswered(self.hubs)) if cut_off else "")
         stepped = False
         if self.counted and (ask := learner.unanswered) is not None:
-            self.report = m.Report(*learner.question(ask.number), self.identity.token, learner.answer(ask))
+            report = m.Report(*learner.question(ask.number), self.identity.token, learner.answer(ask))
+            self.reporter.hold(report, 1, now)
             self.next_uplink = now
         elif self.counted and learner.plan.step:
             hub_round = int(learner.memory.rounds[_HUB]) - 1
@@ -140,7 +143,8 @@ class Edge(BaseAgent):
     def _send_uplink(self, now: float, stepped: bool) -> None:
         learner, rows = self.learner, self.learner.objective.rows
         if self.counted and isinstance(learner.memory, Table):
-            total, report = learner.memory.rows[_OWN].copy(), None if stepped else self.report
+            # By its own timer, since a slow edge may never be without a step to take.
+            total, report = learner.memory.rows[_OWN].copy(), self.reporter.take(now)
             uplink = m.Uplink(
                 rows, None, *learner.stage.key, learner.plan.epoch, learner.round, total, report
             )
@@ -153,5 +157,4 @@ class Edge(BaseAgent):
         self.retry = min(
             max(2 * self.retry, retry_pause(len(uplink.total))), beat_interval(self.settings.timeout)
         )
-        if not (stepped and self.report):
-            self.next_uplink = now + self.retry
+        self.next_uplink = now + self.retry

@@ -4,6 +4,7 @@ import pytest
 
 from daeron_node.data.load import load_shard
 from daeron_node.data.options import ReadOptions
+from tests.support.reference import public_file
 
 
 @pytest.fixture
@@ -34,7 +35,4 @@ def load(save, notices):
 
 @pytest.fixture
 def public_data():
-    folder = Path(__file__).resolve().parents[3] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the public data sets are not in ../shared/data")
-    return folder
+    return public_file("stackloss.csv").parent

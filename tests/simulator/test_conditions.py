@@ -10,6 +10,7 @@ from daeron_node.core.effects import COORDINATOR
 from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.data.synthetic import paper_shard
+from daeron_node.protocol.messages import Uplink
 from daeron_node.protocol.settings import TOPOLOGIES, Settings
 from tests.simulator.worlds import fitted, regression, sorted_world
 from tests.support import reference
@@ -123,3 +124,23 @@ def test_a_newcomer_with_a_new_level_widens_the_model():
         intercept, slope, *levels = fitted(world).best
     assert slope == pytest.approx(2)
     assert intercept + np.array(levels) == pytest.approx([-5, 40, 10])
+
+
+def test_an_edge_that_is_never_idle_repeats_a_lost_report():
+    class LosesFirstReports(World):
+        lost = ()
+
+        def _send(self, host, address, letter, time):
+            report = letter.body.report if isinstance(letter.body, Uplink) else None
+            if report is not None and report[:3] not in self.lost:
+                self.lost += (report[:3],)
+            else:
+                super()._send(host, address, letter, time)
+
+    world = LosesFirstReports(Settings(min_nodes=4), 0, Auditor(), wire=False)
+    world.start_coordinator(grace=0)
+    for agent in range(4):
+        edge = agent == 3
+        world.add(f"node-{agent}", paper_shard(agent, 0, dimension=3), 1e-2 if edge else 1e-3, edge)
+    assert fitted(world, 20).verdict == "converged"
+    assert len(world.lost) > 2 and true_gap(world) < 1e-3

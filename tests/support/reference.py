@@ -1,17 +1,18 @@
 """Objectives written out again, and their optima from independent solvers. Nothing here uses daeron."""
 
+import os
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-PUBLIC_DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
+PUBLIC_DATA = Path(os.environ.get("PUBLIC_DATA") or Path(__file__).resolve().parents[3] / "shared" / "data")
 
 
 def public_file(name):
     if not (PUBLIC_DATA / name).exists():
-        pytest.skip(f"the public data set {name} is not in {PUBLIC_DATA}")
+        pytest.skip(f"the public data set {name} is not in {PUBLIC_DATA}; see docs/performance.md")
     return PUBLIC_DATA / name
 
 
