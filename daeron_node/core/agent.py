@@ -36,7 +36,7 @@ class Agent(BaseAgent):
     gossiper: Gossiper
 
     def _prepare(self) -> None:
-        self.doorman, self.reporter = Doorman(), Reporter()
+        self.doorman, self.reporter, self.brake = Doorman(), Reporter(), Brake(1)
         self.hub = Hub(self.learner)
         self.leader: Leader | None = None
         self.next_review = self.next_beat = self.next_application = -math.inf

@@ -13,7 +13,7 @@ from daeron_node.core.tally import pool_tallies
 from daeron_node.protocol.messages import Apply, Report
 from daeron_node.protocol.schema import Schema, merge, positions
 from daeron_node.protocol.settings import Settings
-from daeron_node.protocol.shapes import check_capacity, check_tally, dimension
+from daeron_node.protocol.shapes import check_capacity, check_tally, dimension, require
 from daeron_node.protocol.state import Member, Plan, Snapshot, Stage, Tally, name_order, stage_mark
 
 _LONGEST_SETTLING = 0.5
@@ -74,9 +74,12 @@ class Leader:
         """Notes a node that wants in. Raises InputError if it can't be taken."""
         stage, applicant = self.learner.stage, application.member
         name = applicant.identity.name
-        rivals = [member for member in stage.members if member.identity.name == name]
-        if name in self.applications:
-            rivals.append(self.applications[name].member)
+        known = [*stage.members, *(other.member for other in self.applications.values())]
+        twins = {
+            member.identity.name for member in known if member.identity.token == applicant.identity.token
+        }
+        require(twins <= {name}, "an applicant has another member's token")
+        rivals = [member for member in known if member.identity.name == name]
         if any(_seniority(rival) >= _seniority(applicant) for rival in rivals):
             return
         schema = merge(self.schema or stage.schema, application.schema)

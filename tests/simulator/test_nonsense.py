@@ -30,3 +30,13 @@ def test_a_farewell_in_the_leaders_own_name_does_not_remove_it(world):
     leader.receive(m.Letter(leader.job, leader.identity, m.Farewell("")), world.now)
     world.run(3)
     assert world.is_settled() and len(leader.learner.stage.members) == 3
+
+
+def test_an_applicant_with_a_members_token_is_dropped(world):
+    leader = next(host.agent for host in world.running() if host.agent.leader)
+    member = next(member for member in leader.learner.stage.members if member.identity != leader.identity)
+    twin = member._replace(identity=member.identity._replace(name="twin"))
+    leader.receive(m.Letter(leader.job, twin.identity, m.Apply(twin, leader.schema, 0)), world.now)
+    world.run(3)
+    assert leader.dropped == 1
+    assert world.is_settled() and len(leader.learner.stage.members) == 3
