@@ -195,6 +195,7 @@ class Agent(BaseAgent):
         if welcome.schema is None:
             raise BadMessage("a founder needs the job's columns")
         check_members(welcome.founders, self.identity.token)
+        self._require_own_name(welcome.founders)
         schema = merge(welcome.schema, self.past.schema) if self.past else welcome.schema
         self.leader = Leader(self.identity.token, self.learner, self.settings)
         self._issue(*self.leader.found(welcome.founders, schema, self.past, now), now)

@@ -265,7 +265,13 @@ class BaseAgent(ABC):
             f"it at {self.identity.address}; check the firewall and --advertise, or run daeron doctor"
         )
 
+    def _require_own_name(self, members: tuple[Member, ...]) -> None:
+        own = self.identity
+        names = {member.identity.name for member in members if member.identity.token == own.token}
+        require(names <= {own.name}, "this node is listed under another name")
+
     def _require_fit(self, stage: Stage) -> None:
+        self._require_own_name(stage.members)
         old = self.learner.stage if self.grouped else None
         if old is not None and (old.leader, old.group) == (stage.leader, stage.group):
             require(
