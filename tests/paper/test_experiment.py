@@ -93,9 +93,9 @@ def test_bad_input_is_named_and_nothing_is_written(words, cause, experiment, tmp
 
 
 def test_real_processes_join_and_leave_as_scheduled_and_are_judged_from_their_logs(tmp_path):
-    """Eight agents, so that periods can be long enough for a join on a busy machine."""
+    """A few agents play thousands of rounds a second, and a period must outlast a status and a join."""
     shards = [paper_shard(agent, 0) for agent in range(8)]
-    schedule = open_schedule(1199, 3, agents=8, period=400, chance=0.3)
+    schedule = open_schedule(5999, 3, agents=8, period=2000, chance=0.3)
     run_on_processes(shards, Settings(method="plain", step=0.05, intercept=False), schedule, tmp_path, print)
     seen = read_recording(tmp_path, 8, len(schedule))
     assert (seen.actives[0], seen.actives[-1]) == (schedule[0].active, schedule[-1].active)
