@@ -138,7 +138,7 @@ class Trial:
         self.rows = np.random.default_rng(seed).normal(size=(len(self.names), 12, 3))
         self.agents, self.stored, self.mail = {}, {}, deque()
         self.messages, self.checkpoints = {}, []
-        self.changed = self.accepted = 0
+        self.accepted = 0
         self.last = None
         for name in (COORDINATOR, *self.names):
             self.start(name)
@@ -185,7 +185,6 @@ class Trial:
         # Each kind gets its turn, though most letters are gossip.
         rare = type(letter.body).__name__ not in ("Gossip", "Uplink", "Downlink")
         if chance.random() < self.share * (4 if rare else 1):
-            self.changed += 1
             anywhere = chance.choice([COORDINATOR, *self.names])
             wrong = mutate_record(data, chance, keep=chance.choice([2, 4, 4, 4]))
             self.mail.append((source, anywhere if chance.random() < 0.1 else target, wrong, True))

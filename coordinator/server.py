@@ -147,7 +147,7 @@ class Server:
     def _readings(self) -> list[Reading]:
         overview = self.registry.overview()
         snapshot, states = overview.snapshot, Counter(view.state for view in overview.nodes)
-        converged = bool(snapshot and overview.settled and snapshot.standing.verdict in SUCCESSES)
+        converged = overview.verdict in SUCCESSES
         return [
             *standing_readings(snapshot.standing if snapshot else None, snapshot.round if snapshot else 0),
             Reading(

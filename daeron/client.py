@@ -71,7 +71,6 @@ class Client:
 def status_json(overview: Overview, join: Address) -> dict[str, Any]:
     """What `daeron status --json` prints."""
     snapshot = overview.snapshot
-    verdict = snapshot.standing.verdict if snapshot and overview.settled else ""
     nodes = []
     for view in overview.nodes:
         fields = view._asdict()
@@ -83,7 +82,7 @@ def status_json(overview: Overview, join: Address) -> dict[str, Any]:
         "nodes": nodes,
         "table_rows": len(snapshot.peers) if snapshot else 0,
         "model": model_to_json(to_model(overview.settings, snapshot)) if snapshot else None,
-        "converged": verdict in SUCCESSES,
-        "verdict": verdict,
+        "converged": overview.verdict in SUCCESSES,
+        "verdict": overview.verdict,
         "trend": list(overview.trend),
     }

@@ -14,4 +14,3 @@ Matrix = Annotated[Floats, "<f8", 2]
 Counters = Annotated[Integers, "<i8", 2]
 
 NO_VECTOR: Floats = np.zeros(0)
-NO_MATRIX: Floats = np.zeros((0, 0))

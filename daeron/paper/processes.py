@@ -1,6 +1,5 @@
 """An experiment on real processes, and the models that their logs hold."""
 
-import json
 import signal
 import time
 from collections import defaultdict
@@ -12,6 +11,7 @@ import numpy as np
 
 from daeron.local.cluster import LocalCluster
 from daeron.local.sites import node_names
+from daeron.logs import read_events
 from daeron.paper.schedule import Active, Schedule
 from daeron_node.arrays import Floats
 from daeron_node.data.shard import Shard
@@ -81,9 +81,7 @@ def _wait_for_round(cluster: LocalCluster, reached: int, wanted: int) -> int:
 
 def _read_spells(agent: int, path: Path) -> list[_Spell]:
     spells, lines, joined = [], [], 0
-    # A process that was killed may have left half a line.
-    texts = [text for text in path.read_text().splitlines() if text.endswith("}")] if path.exists() else []
-    events = [json.loads(text) for text in texts]
+    events = read_events(path)
     for event, following in zip(events, [*events[1:], None], strict=False):
         if event["event"] == "joined":
             joined = event["round"]

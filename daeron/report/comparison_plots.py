@@ -24,7 +24,7 @@ def run_colour(index: int) -> str:
 
 def comparison_plots(runs: list[Run]) -> list[Plot]:
     def loss(lines: Lines) -> Floats:
-        return lines.network_loss
+        return lines["network_loss"]
 
     def disagreement(lines: Lines) -> Floats:
         return np.where(lines["disagreement"] < 1e-14, np.nan, lines["disagreement"])

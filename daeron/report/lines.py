@@ -55,13 +55,6 @@ class Lines:
         return final
 
     @property
-    def network_loss(self) -> Floats:
-        """Without the lines in which a node had heard none yet, and wrote its own loss."""
-        loss = self["network_loss"]
-        unheard = (loss == self["local_loss"]) & (loss != 0) & (self["peers"] > 0) & ~self.final
-        return np.where(unheard, np.nan, loss)
-
-    @property
     def restarts(self) -> NDArray[np.bool_]:
         """The first lines of later processes, whose counters began at zero again."""
         fell: NDArray[np.bool_] = np.diff(self["steps"], prepend=0) < 0

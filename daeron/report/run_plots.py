@@ -124,10 +124,7 @@ class RunPlots:
                 line.set(marker=".", markersize=2.5, markevery=alone.tolist())
 
     def _loss(self, field: str, axes: Axes, more: Floats | None = None) -> None:
-        values = {
-            node: drawable(lines.network_loss if field == "network_loss" else lines[field])
-            for node, lines in self.run.lines.items()
-        }
+        values = {node: drawable(lines[field]) for node, lines in self.run.lines.items()}
         logarithmic = canvas.spans_decades(list(values.values()))
         self._each_node(axes, field, {node: drawable(y, logarithmic) for node, y in values.items()})
         if more is not None and len(more):

@@ -57,7 +57,6 @@ class BaseAgent(ABC):
         self.trouble = ""
         self.longest_works = [0.0, 0.0]
         self.group_began = self.next_log = self.next_save = -math.inf
-        self.logged_steps = 0
         self.saved: tuple[int, int] | None = None
         self.refusal = ""
         self.others_up_at = -math.inf  # when the coordinator last named nodes outside this one's group

@@ -49,9 +49,8 @@ class Gossiper:
         self.stage_pause += liveness.stretch - 1  # a crowd's stage is costly to read
         self.plan_pause = retry_pause(4 * size)
         # A node that waits passes news on after a moment, in which more may gather.
-        self.linger = 0.002 + 5e-5 * min(members, 256) + 8 * members * size / 1e9
+        self.linger = (0.002 + 5e-5 * min(members, 256) + 8 * members * size / 1e9) * liveness.stretch
         self.sent_at = now
-        self.linger *= liveness.stretch
         self.retry = _FIRST_RETRY * liveness.stretch**2
 
     def peer(self, slot: int) -> Peer:

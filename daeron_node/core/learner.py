@@ -30,7 +30,7 @@ def label_signs(own: Schema, job: Schema) -> Floats:
 def make_memory(settings: Settings, stage: Stage, slot: int) -> Memory:
     members = len(stage.members)
     if settings.method.startswith("dgd"):
-        start = np.append(stage.anchor[0], parse_constraint(settings.constraint).snap(stage.anchor[1:]))
+        start = parse_constraint(settings.constraint).snap_model(stage.anchor)
         return Mixing(members, slot, start, stage.round, settings.method == "dgd-pairwise")
     if settings.memory == "buffer":
         return Buffer(members, slot, stage.base, stage.round, settings.buffer)

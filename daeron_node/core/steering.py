@@ -66,7 +66,7 @@ class Steering:
         self.window_length, self.age = round_number - self.window_start, round_number - self.first_round
         if self.settings.l1:  # the zeros of the latest model, which a mean would blur
             mean = np.append(mean[0], np.where(latest[1:] == 0, 0.0, mean[1:]))
-        probes = [scales.snap(mean)]
+        probes = [scales.constraint.snap_model(mean)]
         if not self.control.large and not np.array_equal(mean, latest):
             probes.append(latest)
         if self.automatic and self.exact_loss is None:

@@ -89,15 +89,12 @@ class CustomObjective(Objective):
         return numbers.astype(float, copy=False)
 
     def probe(self, models: Floats, sampled: bool) -> list[tuple[float, Floats]]:
-        return [self.evaluate(self._feasible(model)) for model in models]
-
-    def _feasible(self, model: Floats) -> Floats:
         """A job is first surveyed at 0, where a function that is meant for a simplex may have no value."""
-        return np.append(model[0], self.constraint.snap(model[1:]))
+        return [self.evaluate(self.constraint.snap_model(model)) for model in models]
 
     def moments(self, model: Floats, softness: float, sampled: bool) -> Moments:
         """The covariance is the curvature, measured over a rise of `softness` in the value."""
-        model, (lower, upper, total, radius) = self._feasible(model), self.constraint
+        model, (lower, upper, total, radius) = self.constraint.snap_model(model), self.constraint
         x = self.narrow(model)[1:]
         slope = self._call("subgradient", x).ravel()
         rise = softness or abs(self._call("value", x).item()) or 1.0

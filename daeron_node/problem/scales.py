@@ -95,12 +95,9 @@ class Scales:
         geometry = self.geometry(self.typical_metric(size))
         points = [
             geometry.point(constant, np.zeros_like(constant), 0.0),
-            *(self.snap(model) for model in known),
+            *(self.constraint.snap_model(model) for model in known),
         ]
         if self.dense:
             pull = self.loss.typical_curvature(size) * pull_of_fitted(self.plain_moments, constant)
             points.append(geometry.point(constant, pull, 1.0))
         return points
-
-    def snap(self, model: Floats) -> Floats:
-        return np.append(model[0], self.constraint.snap(model[1:]))

@@ -197,6 +197,11 @@ class Overview(NamedTuple):
     settled: bool  # the snapshot has a verdict, and is about exactly the nodes that are live
     trend: tuple[float, ...]
 
+    @property
+    def verdict(self) -> str:
+        """How the fit of the live nodes has ended, or "" while it goes on."""
+        return self.snapshot.standing.verdict if self.snapshot and self.settled else ""
+
 
 # Between `daeron doctor` and a node or the coordinator
 

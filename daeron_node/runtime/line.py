@@ -29,7 +29,7 @@ class Line:
         self.rejections = 0  # handshakes in a row that failed
         self.other_version: OtherVersion | None = None
         self.dropped = 0
-        self.stretch = 1.0  # on the wait for an answer, since a large job's coordinator is busy
+        self.stretch = 1.0  # on waits for an answer, since a large job's processes are busy
         self.resolver = Resolver()
         self.reached: Address | None = None  # the numeric address that last answered
         self._dial(wait=1.0)

@@ -86,7 +86,7 @@ class Loop:
         if now >= self.next_tidy:
             self.next_tidy = now + 0.5
             self.line.stretch = agent.liaison.stretch
-            mesh.tidy(now, agent.liaison.stretch)
+            mesh.tidy(now)
             self._beat()
             if not agent.grouped:
                 self.line.raise_if_rejected()

@@ -64,10 +64,10 @@ class Mesh:
         if (outlet := self.outlets.get(address)) is not None:
             outlet.heard_at = now
 
-    def tidy(self, now: float, stretch: float = 1.0) -> None:
+    def tidy(self, now: float) -> None:
         """Closes what is unused. A silent peer's socket goes too: its connection may be dead unnoticed."""
         for address, outlet in list(self.outlets.items()):
-            if now > min(outlet.used_at, outlet.heard_at) + _STALE * stretch:
+            if now > min(outlet.used_at, outlet.heard_at) + _STALE * self.line.stretch:
                 self._close(address, linger=1000)
             elif outlet.backlog and outlet.name != outlet.host:
                 resolver = self.line.resolver

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from sklearn.datasets import load_svmlight_file
 
-from daeron_node.data.synthetic import paper_shard
+from tests.paper.networks import paper_rows
 from tests.support import reference
 from tests.support.processes import daeron
 
@@ -68,6 +68,5 @@ def test_heart_scale(tmp_path):
 
 def test_the_papers_problem(tmp_path):
     model = reference.model_vector(run(tmp_path), [f"x{column}" for column in range(20)])
-    shards = [paper_shard(agent, 0) for agent in range(8)]
-    X, y = np.vstack([shard.features for shard in shards]), np.hstack([shard.target for shard in shards])
+    X, y = paper_rows(range(8))
     assert reference.gap(X, y, model) < 1e-3

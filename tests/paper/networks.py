@@ -13,10 +13,13 @@ NAMES = [f"x{column}" for column in range(20)]
 STEP_TIME = 1e-3  # slow nodes, so that few rounds pass while a death is being noticed
 
 
-def paper_gap(agents, model, **problem):
+def paper_rows(agents):
     shards = [paper_shard(agent, 0) for agent in agents]
-    X, y = np.vstack([shard.features for shard in shards]), np.hstack([shard.target for shard in shards])
-    return reference.gap(X, y, model, **problem)
+    return np.vstack([shard.features for shard in shards]), np.hstack([shard.target for shard in shards])
+
+
+def paper_gap(agents, model, **problem):
+    return reference.gap(*paper_rows(agents), model, **problem)
 
 
 def saved_model(out, names=NAMES):

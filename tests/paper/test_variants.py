@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from daeron_node.data.synthetic import paper_shard
 from daeron_node.protocol.settings import Settings, flag
-from tests.paper.networks import join, paper_gap, run_to_round, saved_model, settle, start_world
+from tests.paper.networks import join, paper_gap, paper_rows, run_to_round, saved_model, settle, start_world
 from tests.support.processes import daeron, write_csv
 
 PLAIN = {"method": "plain", "step": 0.05}
@@ -38,8 +37,7 @@ def test_in_the_simulator_through_lost_messages_a_join_and_the_leaders_death(var
 def test_on_real_processes(variant, tmp_path):
     words = [flag(name) + ("" if value is True else f"={value}") for name, value in VARIANTS[variant].items()]
     # These methods weight a node by its speed, which is up to the machine. Shuffled rows make that harmless.
-    shards = [paper_shard(agent, 0) for agent in range(4)]
-    X, y = np.vstack([shard.features for shard in shards]), np.hstack([shard.target for shard in shards])
+    X, y = paper_rows(range(4))
     words += [write_csv(tmp_path / "rows.csv", X, y), "--target=y", "--nodes=4", "--out", tmp_path / "out"]
     done = daeron("run", "--no-intercept", "--tol=0", "--max-rounds=300", *words)
     assert "gave up at --max-rounds" in done.stdout, done.stderr
