@@ -30,11 +30,11 @@ import numpy as np
 from benchmarks.fuzz import HANG, hang, mutate_bytes
 from daeron.churn.models import plan_churn
 from daeron.cli.parser import parse
-from daeron.graphs import read_topology
+from daeron.lab.study.file import read_study
 from daeron.predict import predict_file
 from daeron.read_flags import name_list
 from daeron.report.lines import read_log
-from daeron.study.file import read_study
+from daeron.text.graphs import read_topology
 from daeron_node.data import source
 from daeron_node.data.load import load_shard
 from daeron_node.data.options import ReadOptions

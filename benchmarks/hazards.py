@@ -7,7 +7,7 @@ It fails if a proven gap is under the true one, a wrong answer is called converg
 
 import os
 
-from daeron.threads import ONE_THREAD
+from daeron.environment.threads import ONE_THREAD
 
 os.environ.update(ONE_THREAD)
 

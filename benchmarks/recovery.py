@@ -15,7 +15,7 @@ import tempfile
 import time
 from collections import defaultdict
 
-from daeron.threads import ONE_THREAD
+from daeron.environment.threads import ONE_THREAD
 from tests.processes.helpers import COLUMNS, Run, Sites, after_last_start, leader_of
 from tests.support.processes import Job, daeron, is_running, wait_until
 from tests.support.reference import model_vector, objective, optimum

@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks.peers.memory import peak_mib
 from benchmarks.scale import cpu_seconds
-from daeron.threads import ONE_THREAD
+from daeron.environment.threads import ONE_THREAD
 from daeron_node.runtime.security import write_secret
 from tests.support.processes import Job, read_log, wait_until
 

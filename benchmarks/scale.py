@@ -2,7 +2,7 @@
 
 import os
 
-from daeron.threads import ONE_THREAD
+from daeron.environment.threads import ONE_THREAD
 
 os.environ.update(ONE_THREAD)
 
@@ -18,9 +18,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.peers.memory import memory_of
-from daeron.logs import read_events
-from daeron.simulator.schedule import true_gap
-from daeron.simulator.world import World
+from daeron.lab.simulator.schedule import true_gap
+from daeron.lab.simulator.world import World
+from daeron.results.logs import read_events
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.protocol.settings import Settings
 from tests.support import reference

@@ -11,7 +11,7 @@ import time
 
 import numpy as np
 
-from daeron.threads import ONE_THREAD
+from daeron.environment.threads import ONE_THREAD
 from tests.processes.helpers import COLUMNS, Sites, stored_model
 from tests.support.processes import Job, read_log, wait_until, write_csv
 from tests.support.reference import gap, model_vector, objective, optimum, solve

@@ -14,7 +14,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from daeron.threads import ONE_THREAD
+from daeron.environment.threads import ONE_THREAD
 from tests.processes.helpers import Sites
 from tests.support.processes import Job, daeron, wait_until
 

@@ -11,7 +11,7 @@ longest time from a change to the next new model.
 
 import os
 
-from daeron.threads import ONE_THREAD
+from daeron.environment.threads import ONE_THREAD
 
 os.environ.update(ONE_THREAD)
 
@@ -27,8 +27,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from daeron.lab.simulator.world import World
 from daeron.local.cluster import LocalCluster
-from daeron.simulator.world import World
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.protocol.settings import Settings
 from daeron_node.runtime.faults import Faults

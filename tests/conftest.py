@@ -1,6 +1,6 @@
 import os
 
-from daeron.threads import ONE_THREAD
+from daeron.environment.threads import ONE_THREAD
 
 os.environ.update(ONE_THREAD)
 

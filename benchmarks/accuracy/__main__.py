@@ -2,7 +2,7 @@
 
 import os
 
-from daeron.threads import ONE_THREAD
+from daeron.environment.threads import ONE_THREAD
 
 os.environ.update(ONE_THREAD)
 
@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.accuracy import cases
-from daeron.simulator.world import World
+from daeron.lab.simulator.world import World
 from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.protocol.settings import Settings

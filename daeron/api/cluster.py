@@ -11,8 +11,8 @@ from daeron.api.messages import flags_explained, notify, warn_caller
 from daeron.api.model import Model
 from daeron.api.options import ChurnOption, Options, like, read_conditions, read_keywords
 from daeron.churn.trace import Change
-from daeron.graphs import split_warning
 from daeron.local.sites import align, check_two_classes
+from daeron.text.graphs import split_warning
 from daeron_node.errors import InputError
 from daeron_node.problem.coordinates import check_references
 from daeron_node.protocol.schema import Schema, listed, merge

@@ -10,9 +10,9 @@ from daeron.api.job import Job, patience
 from daeron.api.messages import flags_explained, notify, warn_caller
 from daeron.api.model import Model
 from daeron.api.options import Options, like, read_conditions, read_keywords
-from daeron.gap.sources import Source
-from daeron.graphs import split_warning
+from daeron.lab.gap.sources import Source
 from daeron.local.sites import check_sites, node_names
+from daeron.text.graphs import split_warning
 from daeron_node.data.options import ROW_TERMS
 from daeron_node.data.shard import Shard, split_shard
 from daeron_node.errors import InputError

@@ -12,11 +12,11 @@ from typing import Any
 
 from daeron.api.messages import notify
 from daeron.api.options import like
-from daeron.client import NoAnswer
 from daeron.local.cluster import COORDINATOR, LocalCluster
 from daeron.local.folders import holds_results
 from daeron.local.link import Link
-from daeron.logs import loss_history
+from daeron.remote.client import NoAnswer
+from daeron.results.logs import loss_history
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.protocol.messages import Overview
 from daeron_node.protocol.schema import listed

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, TypedDict
 
 import numpy as np
 
-from daeron.graphs import Graph, graph_of, read_topology
+from daeron.text.graphs import Graph, graph_of, read_topology
 from daeron_node.errors import InputError
 from daeron_node.methods.public import Method
 from daeron_node.problem.checks import check_settings

@@ -52,7 +52,7 @@ def trace_line(change: Change) -> str:
 
 def read_trace(path: str) -> list[tuple[str, Change]]:
     """Each change, with where it stands. The header may be missing, or put the columns in another order."""
-    from daeron.text_rows import read_rows
+    from daeron.text.rows import read_rows
 
     rows, columns, width = read_rows(path), [0, 1, 2], 3
     if not rows:

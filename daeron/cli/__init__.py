@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from daeron.cli.console import say
 from daeron.cli.parser import parse
-from daeron.threads import ONE_THREAD
+from daeron.environment.threads import ONE_THREAD
 from daeron_node.errors import DaeronError
 from daeron_node.system import prepare_console
 

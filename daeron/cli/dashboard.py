@@ -5,7 +5,7 @@ import sys
 
 from daeron.cli.console import show
 from daeron.cli.flags import add_client_flags, bounded
-from daeron.client import Client
+from daeron.remote.client import Client
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 from daeron.cli.console import show
 from daeron.cli.flags import add_client_flags, add_outbound_flag
-from daeron.client import Client
 from daeron.doctor.coordinator_checks import check_coordinator
 from daeron.doctor.finding import Finding
 from daeron.doctor.node_checks import Listening, NodeChecks
 from daeron.doctor.outbound_checks import check_outbound
+from daeron.remote.client import Client
 from daeron_node.runtime.addresses import parse_own_addresses, refuse_own_addresses
 
 

@@ -8,11 +8,11 @@ from pathlib import Path
 
 from daeron.cli.console import say, show
 from daeron.cli.flags import bounded
-from daeron.extras import require
+from daeron.environment.extras import require
+from daeron.lab.paper.experiment import METHODS, Experiment, Result, Variant
+from daeron.lab.paper.figures import draw, write_curves
 from daeron.local.folders import claim_folder
-from daeron.paper.experiment import METHODS, Experiment, Result, Variant
-from daeron.paper.figures import draw, write_curves
-from daeron.text_table import table
+from daeron.text.table import table
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.problem.constraints import FORMS, parse_constraint
 from daeron_node.protocol.settings import MEMORIES, STEP_RULES

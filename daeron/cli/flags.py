@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from daeron.cli.console import say
-from daeron.graphs import read_topology, split_warning
 from daeron.read_flags import name_list
+from daeron.text.graphs import read_topology, split_warning
 from daeron_node.problem.checks import CHOICES, check_settings
 from daeron_node.problem.constraints import FORMS
 from daeron_node.protocol.settings import (

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from daeron.cli.console import say, show
 from daeron.cli.flags import bounded
-from daeron.extras import require
+from daeron.environment.extras import require
 from daeron.report.run import labels_for, load_run
 from daeron_node.errors import InputError
 from daeron_node.protocol.schema import listed
@@ -50,7 +50,7 @@ def main(args: argparse.Namespace) -> int:
         # Nor can a slip then write over a log or the data.
         raise InputError(f"--html needs a file name that ends in .html, not {page}")
     require("matplotlib", "report")
-    from daeron.gap.logged import add_true_gap
+    from daeron.lab.gap.logged import add_true_gap
     from daeron.report.exports import write_csv_tables, write_png_plots
     from daeron.report.page import render_page
 

@@ -121,8 +121,8 @@ def _fit(args: argparse.Namespace, plan: RunPlan, out: Path) -> tuple[Outcome, M
 
 
 def _tracking(out: Path, shards: Mapping[str, Shard]) -> str:
-    from daeron.gap.judge import MAX_CELLS, QUICK_CELLS, TooLarge
-    from daeron.gap.logged import logged_gap
+    from daeron.lab.gap.judge import MAX_CELLS, QUICK_CELLS, TooLarge
+    from daeron.lab.gap.logged import logged_gap
     from daeron.report.run import load_run
 
     try:
@@ -139,7 +139,7 @@ def _report_advice(out: Path) -> str:
     command = command_line([*program(), "report", str(out)])
     if importlib.util.find_spec("matplotlib"):
         return f"see it with: {command}"
-    from daeron.install import install_command
+    from daeron.environment.install import install_command
 
     return f"see it with: {install_command('report')} && {command}"
 

@@ -10,7 +10,7 @@ from daeron.cli.run_watch import Watcher
 from daeron.dashboard.feed import Feed
 from daeron.dashboard.orders import Orders
 from daeron.dashboard.server import Dashboard
-from daeron.gap.live import LiveGap
+from daeron.lab.gap.live import LiveGap
 from daeron_node.errors import InputError
 from daeron_node.protocol.schema import quoted
 

@@ -10,7 +10,7 @@ from daeron.cli.console import say
 from daeron.cli.flags import settings_from
 from daeron.cli.run_faults import churn_from
 from daeron.cli.run_sites import Site, can_generate, plan_sites
-from daeron.graphs import Graph, check_names, read_topology, split_warning
+from daeron.text.graphs import Graph, check_names, read_topology, split_warning
 from daeron_node.errors import InputError
 from daeron_node.protocol.settings import Settings
 from daeron_node.runtime.objectives import hint_at_labels

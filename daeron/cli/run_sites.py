@@ -6,7 +6,7 @@ import re
 from typing import NamedTuple
 
 from daeron.cli.console import say
-from daeron.gap.sources import Source
+from daeron.lab.gap.sources import Source
 from daeron.local.sites import check_sites, node_names
 from daeron.read_flags import site_options
 from daeron_node.data.options import Notify, ReadOptions

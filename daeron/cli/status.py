@@ -10,8 +10,8 @@ import time
 from daeron.cli.console import printable, show
 from daeron.cli.flags import add_client_flags
 from daeron.cli.status_screen import Screen, describe
-from daeron.client import Client, NoAnswer, status_json
-from daeron.job_end import has_ended
+from daeron.remote.client import Client, NoAnswer, status_json
+from daeron.remote.job_end import has_ended
 
 _REFRESH = 0.5
 _WATCH_PATIENCE = 1.5

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from daeron.cli.console import printable
 from daeron.cli.summary import progress_line
-from daeron.cohort import coverage_notes
-from daeron.text_table import table
+from daeron.remote.cohort import coverage_notes
+from daeron.text.table import table
 from daeron_node.protocol.messages import NodeView, Overview
 from daeron_node.runtime.addresses import Address, seen_from
 

@@ -4,7 +4,7 @@ import argparse
 
 from daeron.cli.console import say
 from daeron.cli.flags import add_client_flags
-from daeron.client import Client
+from daeron.remote.client import Client
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -12,13 +12,13 @@ from daeron.cli.commands import command_parser, flags_of
 from daeron.cli.console import printable, say, show
 from daeron.cli.flags import bounded
 from daeron.cli.parser import converted
-from daeron.extras import require
-from daeron.study import summary
-from daeron.study.file import Trial, read_study
-from daeron.study.pool import run_trials
-from daeron.study.recording import Result
-from daeron.study.store import Store
-from daeron.text_table import counted
+from daeron.environment.extras import require
+from daeron.lab.study import summary
+from daeron.lab.study.file import Trial, read_study
+from daeron.lab.study.pool import run_trials
+from daeron.lab.study.recording import Result
+from daeron.lab.study.store import Store
+from daeron.text.table import counted
 from daeron_node.errors import InputError
 from daeron_node.records.files import write_atomically
 
@@ -57,7 +57,7 @@ def main(args: argparse.Namespace) -> int:
     show(as_json if args.json else as_text)
     for note in summary.untuned(cases):
         say(note)
-    from daeron.study.figures import write_figures
+    from daeron.lab.study.figures import write_figures
 
     write_atomically(store.out / "summary.json", f"{as_json}\n".encode())
     write_atomically(store.out / "summary.txt", f"{printable(as_text)}\n".encode())

@@ -1,7 +1,7 @@
 """A job's state and its result, in words."""
 
-from daeron.model_text import describe
-from daeron.text_table import counted
+from daeron.results.model_text import describe
+from daeron.text.table import counted
 from daeron_node.problem.coordinates import coordinate_names
 from daeron_node.protocol.messages import Overview
 from daeron_node.protocol.settings import Settings

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 from daeron.cli.summary import progress_line
-from daeron.client import Client
 from daeron.dashboard import drawing
-from daeron.job_end import has_ended
+from daeron.remote.client import Client
+from daeron.remote.job_end import has_ended
 from daeron_node.errors import DaeronError
 from daeron_node.problem.coordinates import coordinate_names
 from daeron_node.protocol.messages import Overview

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from importlib.metadata import version
 
-from daeron.client import Client, NoAnswer
 from daeron.doctor.finding import Finding
 from daeron.doctor.knocking import OPEN, REFUSED, UNKNOWN, Knocks
+from daeron.remote.client import Client, NoAnswer
 from daeron_node.errors import InputError
 from daeron_node.protocol.messages import PROTOCOL_VERSION, Hello, Job
 from daeron_node.runtime.addresses import WILDCARDS, is_loopback, numeric, resolve

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from daeron.client import Client
 from daeron.doctor.finding import Finding
 from daeron.doctor.knocking import OPEN, Knocks
 from daeron.doctor.outbound_checks import judge_without_port
 from daeron.doctor.pinging import ping_all, present_nodes
+from daeron.remote.client import Client
 from daeron_node.errors import InputError
 from daeron_node.protocol.messages import NOBODY, Hello, Job, NodeView, Ping, Pong
 from daeron_node.runtime.addresses import (

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from daeron.client import Client
 from daeron.doctor.finding import Finding
 from daeron.doctor.pinging import ping_all, present_nodes
+from daeron.remote.client import Client
 from daeron_node.protocol.messages import NodeView
 from daeron_node.runtime.addresses import is_outbound, seen_from
 from daeron_node.runtime.mesh import Mesh

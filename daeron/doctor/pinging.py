@@ -3,8 +3,8 @@
 import os
 import time
 
-from daeron.client import Client
 from daeron.doctor.knocking import PATIENCE
+from daeron.remote.client import Client
 from daeron_node.protocol.codec import BadMessage, decode, encode
 from daeron_node.protocol.messages import NOBODY, Envelope, NodeView, Ping, Pong
 from daeron_node.protocol.state import Identity

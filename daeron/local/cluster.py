@@ -8,9 +8,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
-from daeron.client import Client, NoAnswer
 from daeron.local.handover import park_shard
 from daeron.local.link import Link, open_link
+from daeron.remote.client import Client, NoAnswer
 from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.protocol.messages import Overview, Stop

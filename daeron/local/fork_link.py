@@ -8,9 +8,9 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from daeron.environment.threads import ONE_THREAD
 from daeron.local.bootstrap import python_arguments
 from daeron.local.handover import LineReader, write_line
-from daeron.threads import ONE_THREAD
 from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError
 

@@ -9,9 +9,9 @@ import threading
 import time
 from typing import Any, NamedTuple
 
+from daeron.environment.threads import ONE_THREAD
 from daeron.local.bootstrap import python_arguments
 from daeron.local.handover import TIME_TO_LEAVE, LineReader, write_line
-from daeron.threads import ONE_THREAD
 from daeron_node.system import FREEZE, KILL, THAW, signal_process, spawn_python, unexplained_status
 
 

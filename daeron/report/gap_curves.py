@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daeron.gap.measures import TrueGap
+from daeron.lab.gap.measures import TrueGap
 from daeron.report.canvas import drawable
 from daeron_node.arrays import Floats
 

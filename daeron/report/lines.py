@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from daeron.logs import Event, lines_of, parse_line
+from daeron.results.logs import Event, lines_of, parse_line
 from daeron_node.arrays import Floats
 
 FIELDS = (

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daeron.logs import Event
 from daeron.report.lines import Lines, Log
+from daeron.results.logs import Event
 from daeron_node.arrays import Floats
 
 DEPARTURES = ("leave", "death", "hang", "removed")

@@ -4,8 +4,6 @@ import html
 from collections.abc import Iterable, Sequence
 from importlib.resources import files
 
-from daeron.coefficients import coefficient_table, has_errors
-from daeron.model_text import calibration_cells, coefficient_cells, holdout_cells, sentences
 from daeron.report import tables
 from daeron.report.canvas import NARROW, WIDE, Plot, to_svg
 from daeron.report.comparison_plots import comparison_plots, run_colour
@@ -13,6 +11,8 @@ from daeron.report.run import Run
 from daeron.report.run_plots import RunPlots
 from daeron.report.validation_plots import validation_plots
 from daeron.report.words import plain
+from daeron.results.coefficients import coefficient_table, has_errors
+from daeron.results.model_text import calibration_cells, coefficient_cells, holdout_cells, sentences
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _MOST_COEFFICIENTS = 200

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from daeron.gap.measures import TrueGap
-from daeron.logs import Event, node_logs
+from daeron.lab.gap.measures import TrueGap
 from daeron.report.lines import Lines, Log, clock_offset, combine, number, read_log
 from daeron.report.membership import Mark, Span, last_change, trace
+from daeron.results.logs import Event, node_logs
 from daeron_node.errors import InputError
 from daeron_node.protocol.state import name_order
 from daeron_node.records import layout

@@ -4,8 +4,8 @@ from functools import partial
 
 from matplotlib.axes import Axes
 
-from daeron.coefficients import number_in, part_of
 from daeron.report.canvas import INK, MUTED, PALETTE, Plot, add_legend
+from daeron.results.coefficients import number_in, part_of
 from daeron_node.records.model import Model
 
 

@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 from scipy.special import expit
 
-from daeron.simulator.world import Host, World
+from daeron.lab.simulator.world import Host, World
 from daeron_node.problem.losses import Logistic, Poisson
 from daeron_node.protocol.settings import Settings
 from daeron_node.records.result import cautions

@@ -5,7 +5,7 @@ import pytest
 from scipy import signal, sparse
 from sklearn.linear_model import LogisticRegression
 
-from daeron.simulator.world import World
+from daeron.lab.simulator.world import World
 from daeron_node.control import controller, quasi_newton
 from daeron_node.data import sparse as sparse_rows
 from daeron_node.problem import linear

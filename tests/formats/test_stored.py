@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 from daeron import load
-from daeron.logs import read_events
+from daeron.results.logs import read_events
 from daeron_node.records import checkpoint, log, model
 from tests.support.processes import daeron, read_log
 

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from daeron.client import Client
+from daeron.remote.client import Client
 from daeron_node.protocol.codec import BadMessage
 from daeron_node.runtime import frames as f
 from daeron_node.runtime.addresses import Address

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 
-from daeron.simulator.world import Observer, World
+from daeron.lab.simulator.world import Observer, World
 from daeron_node.data.synthetic import paper_shard
 from tests.support import reference
 from tests.support.processes import read_log

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from daeron.paper.schedule import Round, static_schedule
+from daeron.lab.paper.schedule import Round, static_schedule
 from daeron_node.errors import DaeronError
 from daeron_node.gossip.buffer import Buffer
 from daeron_node.protocol.codec import BadMessage

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from daeron import exact
-from daeron.paper.measures import mean_absolute
+from daeron.lab.gap import exact
+from daeron.lab.paper.measures import mean_absolute
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.problem.constraints import parse_constraint
 from tests.support import reference

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from daeron.cli import run_command
-from daeron.paper.measures import Judge
-from daeron.paper.processes import read_recording, run_on_processes
-from daeron.paper.schedule import open_schedule
+from daeron.lab.paper.measures import Judge
+from daeron.lab.paper.processes import read_recording, run_on_processes
+from daeron.lab.paper.schedule import open_schedule
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.protocol.settings import Settings
 from tests.support.processes import daeron

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 from scipy.sparse.csgraph import connected_components
 
-from daeron.paper.delays import connectivity, example_bound, trace_spread
-from daeron.paper.measures import Judge
-from daeron.paper.schedule import open_schedule, static_schedule
+from daeron.lab.paper.delays import connectivity, example_bound, trace_spread
+from daeron.lab.paper.measures import Judge
+from daeron.lab.paper.schedule import open_schedule, static_schedule
 from daeron_node.data.synthetic import paper_shard, paper_truth
 from daeron_node.methods.step_rules import plain_rate, theorem_bound
 from daeron_node.problem.constraints import parse_constraint

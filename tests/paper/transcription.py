@@ -5,9 +5,9 @@ from itertools import combinations
 
 import numpy as np
 
-from daeron.paper.delays import trace_spread
-from daeron.paper.lockstep import LockStep
-from daeron.paper.schedule import Round
+from daeron.lab.paper.delays import trace_spread
+from daeron.lab.paper.lockstep import LockStep
+from daeron.lab.paper.schedule import Round
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.protocol.settings import Settings
 

@@ -5,8 +5,8 @@ import sys
 import pytest
 from matplotlib.image import imread
 
-from daeron.logs import read_events
 from daeron.report.run import labels_for, load_run
+from daeron.results.logs import read_events
 from tests.report.conftest import COLUMNS
 from tests.report.folders import event, loss, read_csv, report, work, write_folder
 

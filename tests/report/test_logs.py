@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from daeron.logs import loss_history, read_events
+from daeron.results.logs import loss_history, read_events
 from daeron_node.errors import InputError
 from daeron_node.records.log import EventLog
 from tests.report.folders import T0, event, loss, work, write_folder, write_log

@@ -4,8 +4,8 @@ from collections import Counter
 
 import pytest
 
-from daeron.simulator.schedule import true_gap
-from daeron.simulator.world import World
+from daeron.lab.simulator.schedule import true_gap
+from daeron.lab.simulator.world import World
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.protocol.messages import Gossip, Report, Status
 from daeron_node.protocol.settings import Settings

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from daeron.simulator.auditor import Violation
-from daeron.simulator.schedule import Story
+from daeron.lab.simulator.auditor import Violation
+from daeron.lab.simulator.schedule import Story
 from daeron_node.control.newton import NewtonSolver
 from daeron_node.gossip.table import Table
 from daeron_node.membership.detector import FailureDetector
@@ -89,7 +89,7 @@ def publish_the_first_model(self, pool, direction, point, exact, publish=NewtonS
 )
 def test_a_deliberate_bug_is_caught(monkeypatch, owner, method, bug, settings, complaint):
     monkeypatch.setattr(owner, method, bug)
-    monkeypatch.setattr("daeron.simulator.schedule._CALM_SECONDS", 8.0)
+    monkeypatch.setattr("daeron.lab.simulator.schedule._CALM_SECONDS", 8.0)
     with pytest.raises(Violation, match=complaint):
         for story in (Story(seed, **settings) for seed in range(0, 80, 4)):
             if owner is not Hub or story.hubs < story.count:

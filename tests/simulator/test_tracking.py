@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from daeron.simulator.auditor import Auditor
-from daeron.simulator.schedule import true_gap
-from daeron.simulator.tracking import gap_of
-from daeron.simulator.world import Network, World
+from daeron.lab.simulator.auditor import Auditor
+from daeron.lab.simulator.schedule import true_gap
+from daeron.lab.simulator.tracking import gap_of
+from daeron.lab.simulator.world import Network, World
 from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.data.synthetic import paper_shard

@@ -1,7 +1,7 @@
 import numpy as np
 
-from daeron.simulator.auditor import Auditor
-from daeron.simulator.world import World
+from daeron.lab.simulator.auditor import Auditor
+from daeron.lab.simulator.world import World
 from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.protocol.settings import Settings

@@ -9,9 +9,9 @@ import pytest
 import daeron as api
 from coordinator.keeping import KeepingRegistry
 from coordinator.pooling import Pooling
-from daeron.simulator.auditor import Violation
-from daeron.simulator.visits import VisitStory
-from daeron.simulator.world import Host, World
+from daeron.lab.simulator.auditor import Violation
+from daeron.lab.simulator.visits import VisitStory
+from daeron.lab.simulator.world import Host, World
 from daeron_node.protocol.settings import Settings
 from daeron_node.records import summaries
 from tests.processes.helpers import COLUMNS, Sites, one_message, stored_model

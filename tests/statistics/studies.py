@@ -10,7 +10,7 @@ from statsmodels import datasets
 from daeron.api.inputs import read_site
 from daeron.api.model import Model
 from daeron.api.options import read_keywords
-from daeron.simulator.world import World
+from daeron.lab.simulator.world import World
 from daeron_node.records.result import to_model
 
 

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import stats
 
-from daeron.distributions import critical_value, two_sided_tail
+from daeron.results.distributions import critical_value, two_sided_tail
 from tests.statistics.studies import load, model_of, simulated, start, uneven_sites
 
 FAMILIES = {

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from daeron.client import Client, NoAnswer, status_json
+from daeron.remote.client import Client, NoAnswer, status_json
 
 DAERON = [sys.executable, "-m", "daeron"]
 

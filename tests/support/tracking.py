@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daeron.simulator.world import Observer, World
+from daeron.lab.simulator.world import Observer, World
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.protocol.settings import Settings
 from tests.support import reference

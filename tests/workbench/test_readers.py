@@ -11,7 +11,7 @@ from daeron.churn.models import model_trace, plan_churn
 from daeron.churn.trace import Change, members_over_time, plan_trace, read_trace
 from daeron.cli import run_command
 from daeron.cli.parser import parse
-from daeron.graphs import read_topology, split_warning
+from daeron.text.graphs import read_topology, split_warning
 from daeron_node.errors import InputError
 from daeron_node.membership.topology import neighbours
 

@@ -11,9 +11,9 @@ import pytest
 
 import daeron
 from daeron.churn.trace import read_trace
-from daeron.gap.judge import Judge
-from daeron.gap.logged import add_true_gap
-from daeron.gap.measures import Models, measure, running_loss
+from daeron.lab.gap.judge import Judge
+from daeron.lab.gap.logged import add_true_gap
+from daeron.lab.gap.measures import Models, measure, running_loss
 from daeron.report.run import load_run
 from daeron_node.data.shard import Shard
 from daeron_node.protocol.schema import Column, Schema

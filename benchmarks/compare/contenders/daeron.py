@@ -12,7 +12,7 @@ from benchmarks.compare.jobs import WORKERS, Job
 from benchmarks.compare.problem import Problem
 from benchmarks.compare.processes import ROOT, Command, run_together
 from benchmarks.peers.memory import memory_of
-from daeron.logs import read_events
+from daeron.results.logs import read_events
 
 SUSTAINED_SECONDS = 3.0
 

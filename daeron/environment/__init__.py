@@ -1,0 +1,1 @@
+"""The Python installation that daeron runs in: its extras and its threads."""

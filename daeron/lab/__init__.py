@@ -1,0 +1,1 @@
+"""Tools that measure daeron: the simulator, studies, the paper's experiments and the true gap."""

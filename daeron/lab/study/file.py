@@ -1,0 +1,145 @@
+"""A study's TOML file, as the list of its trials."""
+
+import argparse
+import itertools
+import math
+import os
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from daeron.cli.commands import Parser, command_parser, flags_of
+from daeron.cli.flags import bounded
+from daeron.cli.job_file import checked_keys, load_toml
+from daeron.cli.parser import converted
+from daeron.cli.run_plan import run_settings
+from daeron.lab.gap.judge import NoTrueGap, check_loss
+from daeron.lab.study.in_lock_step import check_lock_step
+from daeron.read_flags import name_list
+from daeron_node.errors import InputError
+
+MAX_TRIALS = 100_000
+OWN_FLAGS = ("processes", "workers", "out", "json")
+# On the graph `random`, the leader would talk to every node.
+_DEFAULTS = {"seconds": 10.0, "topology": "regular"}
+_UNUSED = {"job", "out", "resume", "seed", "dashboard", "dashboard-port", "bind", "monitor"}
+_UNUSED |= {"secret-file", "insecure", "relay"}
+# All else is the problem or the network, which every method must meet alike.
+_OF_A_METHOD = {"method", "step", "step-rule", "memory", "buffer", "average", "tau", "horizon", "lipschitz"}
+_OF_A_METHOD |= {"radius", "agents", "tol", "max-rounds", "timeout", "topology", "hubs"}
+
+Flags = dict[str, Any]
+_Keys = dict[str, tuple[str, Any]]  # each flag's place in the file, and its value
+
+
+class Trial(NamedTuple):
+    case: str  # the values of the lists at the top of the file, in words
+    method: str
+    choice: str  # those of the method's own lists
+    seed: int
+    flags: Flags
+    files: list[str]
+
+    @property
+    def title(self) -> str:
+        return ", ".join(filter(None, (self.method, self.choice, self.case, f"seed {self.seed}")))
+
+
+class Study(NamedTuple):
+    trials: list[Trial]
+    own: _Keys  # flags of `daeron study` itself
+
+
+def trial_parser() -> Parser:
+    parser = command_parser("run")[1]
+    parser.add_argument("--step-ms", type=bounded(float, 0.001, 60_000), default=5.0)
+    parser.add_argument("--lock-step", choices=("graph", "pairs"))
+    return parser
+
+
+def arguments(parser: Parser, flags: Flags, files: list[str], seed: int) -> argparse.Namespace:
+    """As `daeron run` would have them."""
+    args, actions = parser.parse_args([]), flags_of(parser)
+    for flag, value in flags.items():
+        setattr(args, actions[flag].dest, converted(actions[flag], value, flag))
+    args.files, args.seed = files, seed
+    if args.method not in (None, "auto") and args.tol is None:
+        args.tol = 0.0  # a baseline runs as its paper has it, and never rests on our estimate of its gap
+    return args
+
+
+def read_study(path: str) -> Study:
+    document, parser = load_toml(path, "study"), trial_parser()
+    actions = {flag: action for flag, action in flags_of(parser).items() if flag not in _UNUSED}
+    tables = document.pop("methods", {"default": {}})
+    if not (isinstance(tables, dict) and tables and all(isinstance(it, dict) for it in tables.values())):
+        raise InputError(f"{path}: each method is a table, such as [methods.baseline]")
+    known = {*actions, *OWN_FLAGS, "files", "seeds"}
+    top = checked_keys(path, document, known, known)
+    files, seeds = _listed(top.pop("files", ("", [])), str), _listed(top.pop("seeds", ("", [0])), int)
+    if not seeds or len(set(seeds)) < len(seeds):
+        raise InputError(f"{path}: seeds must be a list of different whole numbers")
+    own = {flag: top.pop(flag) for flag in OWN_FLAGS if flag in top}
+    inherited = {flag: top.pop(flag) for flag in _OF_A_METHOD - {"topology"} if flag in top}
+    methods = {}
+    for name, table in tables.items():
+        methods[name] = keys = checked_keys(path, table, known, known, f"methods.{name}")
+        for flag in sorted(keys.keys() - _OF_A_METHOD):
+            raise InputError(f"{keys[flag][0]} belongs at the top of the file: every method meets the same")
+    trials = []
+    for case, shared in _combinations(top, actions):
+        for name, keys in methods.items():
+            for choice, chosen in _combinations(dict(sorted(inherited.items())) | keys, actions):
+                flags = _DEFAULTS | shared | chosen
+                _check(arguments(parser, flags, files, 0), f"{path}: [methods.{name}]")
+                trials += [Trial(case, name, choice, seed, flags, files) for seed in seeds]
+                if len(trials) > MAX_TRIALS:
+                    raise InputError(f"{path} is past the limit of {MAX_TRIALS:,} trials")
+    return Study(trials, own)
+
+
+def _listed(key: tuple[str, Any], kind: type) -> list[Any]:
+    source, value = key
+    items = value if isinstance(value, list) else [value]
+    if not all(type(item) is kind and "\0" not in str(item) for item in items):
+        raise InputError(f"{source} must be a list of {'paths' if kind is str else 'whole numbers'}")
+    return items
+
+
+def _combinations(keys: _Keys, actions: dict[str, argparse.Action]) -> Iterator[tuple[str, Flags]]:
+    """A list is swept, unless its flag takes a list."""
+    swept = {}
+    for flag, (source, value) in keys.items():
+        action = actions[flag]
+        if isinstance(value, list) and not (
+            action.type is name_list or isinstance(action, argparse._AppendAction)
+        ):
+            if not value or len(set(map(repr, value))) < len(value):
+                raise InputError(f"{source} must be a list of different values, and not empty")
+            swept[flag] = value
+        for item in swept.get(flag, [value]):
+            converted(action, item, source)
+    if math.prod(map(len, swept.values())) > MAX_TRIALS:
+        raise InputError(f"the lists of {', '.join(swept)} are past the limit of {MAX_TRIALS:,} trials")
+    fixed = {flag: value for flag, (_, value) in keys.items()}
+    for values in itertools.product(*swept.values()):
+        chosen = dict(zip(swept, values, strict=True))
+        yield ", ".join(f"{flag} {_short(it, swept[flag])}" for flag, it in chosen.items()), fixed | chosen
+
+
+def _short(value: object, among: list[object]) -> str:
+    """A path is named by its file, if that tells it from the others."""
+    names = [os.path.basename(str(each)) for each in among]
+    return os.path.basename(str(value)) if len(set(names)) == len(names) else str(value)
+
+
+def _check(args: argparse.Namespace, place: str) -> None:
+    try:
+        if not args.seconds:
+            raise InputError("seconds must be above 0")
+        check_loss(settings := run_settings(args)[0])
+        if args.lock_step:
+            check_lock_step(args, settings)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+    except NoTrueGap as error:
+        raise InputError(f"{place}: a study needs the true gap, and {error}") from None

@@ -1,0 +1,121 @@
+"""One trial in the simulator, on the nodes' own code. The seed decides all of it."""
+
+import argparse
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from daeron.churn.trace import Change, Plan
+from daeron.cli.run_plan import RunPlan
+from daeron.cli.run_sites import Site
+from daeron.lab.gap.judge import Judge
+from daeron.lab.gap.measures import Models
+from daeron.lab.simulator.world import Host, Network, Observer, World
+from daeron.lab.study.recording import Recording, counts_passes
+from daeron_node.arrays import Floats
+from daeron_node.errors import DaeronError, InputError
+from daeron_node.node.node import Node
+from daeron_node.runtime.own_method import load_method
+
+_LOOKS = 400
+_START_PATIENCE = 60.0
+_PUBLISHED = ""  # in place of a node's name
+
+
+class _Trial(Observer):
+    def __init__(self, args: argparse.Namespace, plan: RunPlan, sites: Mapping[str, Site], judge: Judge):
+        self.args, self.sites, self.judge = args, sites, judge
+        self.slow = {site.name for site in plan.sites[len(plan.sites) - args.slow :]}
+        self.world = world = World(plan.settings, args.seed, self, wire=False)
+        world.meter, world.network = True, Network(loss=args.lose, spares_coordinator=True)
+        world.network.delay += args.delay_ms / 1000
+        world.own_method = load_method(plan.settings, args.method or "")
+        self.began = 0.0
+        self.nodes: list[Node] = []  # the dead too, whose work counts
+        self.models: dict[str, list[tuple[float, Floats]]] = defaultdict(list)
+        self.work: list[tuple[float, float, float]] = []
+
+    def started(self, host: Host, node: Node) -> None:
+        self.nodes.append(node)
+
+    def join(self, name: str) -> None:
+        if name in self.world.hosts:
+            self.world.start(name)
+            self._note(name, np.full(self.judge.size, np.nan))
+        else:
+            site, slowdown = self.sites[name], self.args.slowdown if name in self.slow else 1.0
+            self.world.add(name, site.shard, self.args.step_ms / 1000 * slowdown, site.edge)
+
+    def make(self, change: Change, lasts: float) -> None:
+        """A freeze `lasts` until the node's next change, so a thaw needs nothing more."""
+        match change.event:
+            case "join":
+                self.join(change.node)
+            case "kill":
+                self.world.crash(change.node)
+            case "leave":
+                self.world.stop(change.node)
+            case "freeze":
+                self.world.pause(change.node, lasts)
+
+    def has_begun(self) -> bool:
+        self.raise_failure()
+        return self.world.stored.snapshot is not None
+
+    def raise_failure(self) -> None:
+        for host in self.world.hosts.values():
+            if host.exit is not None and host.exit.status:
+                kind = InputError if host.exit.status == InputError.exit_status else DaeronError
+                raise kind(f"{host.name}: {host.exit.message}")
+
+    def look(self) -> None:
+        self.raise_failure()
+        world, judge = self.world, self.judge
+        if snapshot := world.stored.snapshot:
+            self._note(_PUBLISHED, judge.placed(snapshot.incumbent.best, snapshot.schema))
+        for host in world.running():
+            assert host.node
+            learner = host.node.learner
+            if learner.has_state:
+                ended = learner.plan.incumbent.verdict
+                played = learner.mean_model if world.settings.average else learner.method.point
+                model = learner.plan.incumbent.best if ended else played()
+                self._note(host.name, judge.placed(model, learner.view.schema))
+        learners = [node.learner for node in self.nodes]
+        passes = counts_passes(world.settings)
+        steps = sum(it.evaluator.objective.passes if passes else it.steps for it in learners)
+        self.work.append((world.now - self.began, steps, sum(it.sent_bytes for it in world.hosts.values())))
+
+    def _note(self, owner: str, model: Floats) -> None:
+        self.models[owner].append((self.world.now - self.began, model.copy()))
+
+
+def simulate(args: argparse.Namespace, plan: RunPlan, sites: Mapping[str, Site], judge: Judge) -> Recording:
+    trial, changes = _Trial(args, plan, sites, judge), list(plan.changes)
+    world = trial.world
+    world.start_coordinator()
+    for name in plan.present:
+        trial.join(name)
+    if not world.run(_START_PATIENCE, trial.has_begun):
+        raise DaeronError(f"the job had no model after {_START_PATIENCE:.0f} virtual seconds")
+    trial.began = began = world.now
+    for change, lasts in zip(changes, _lengths(changes), strict=True):
+        world.at(began + change.time, partial(trial.make, change, lasts))
+    for time in np.linspace(0, args.seconds, _LOOKS + 1).tolist():
+        world.at(began + time, trial.look)
+    world.run(args.seconds)
+    models = {owner: Models(*map(np.array, zip(*seen, strict=True))) for owner, seen in trial.models.items()}
+    return Recording(Plan(plan.present, changes), models.pop(_PUBLISHED), models, np.array(trial.work))
+
+
+def _lengths(changes: list[Change]) -> list[float]:
+    """From each change to the next of the same node."""
+    following: dict[str, float] = {}
+    lengths = []
+    for time, node, _ in reversed(changes):
+        lengths.append(following.get(node, math.inf) - time)
+        following[node] = time
+    return lengths[::-1]

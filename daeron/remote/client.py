@@ -1,0 +1,113 @@
+"""Asking a coordinator how the job is doing, and telling it to stop."""
+
+import time
+from typing import Any, Self, TypeVar
+
+from daeron.remote.cohort import missing_nodes
+from daeron_node.errors import DaeronError, InputError
+from daeron_node.protocol.codec import BadMessage
+from daeron_node.protocol.messages import NOBODY, Body, Envelope, Forget, Forgotten, Overview, Query, Stop
+from daeron_node.protocol.shapes import check_snapshot
+from daeron_node.protocol.state import Snapshot
+from daeron_node.records.model import model_to_json
+from daeron_node.records.result import SUCCESSES, to_model
+from daeron_node.runtime.addresses import Address, parse_address, seen_from
+from daeron_node.runtime.coordinator_socket import CoordinatorSocket
+from daeron_node.runtime.dialer import parse_proxy
+from daeron_node.runtime.security import Security, read_secret
+from daeron_node.runtime.sockets import make_context
+
+T = TypeVar("T")
+PATIENCE = 5.0
+_LARGE_MODEL = 2**13
+
+
+class NoAnswer(DaeronError):
+    pass
+
+
+class Client:
+    def __init__(self, join: str, secret_file: str = "", socks: str = "") -> None:
+        self.address = parse_address(join, "--join", needs_port=True)
+        proxy = parse_proxy(socks)
+        secret = read_secret(secret_file) if secret_file else None
+        self.context = make_context()
+        self.security = Security(self.context, secret)
+        self.coordinator = CoordinatorSocket(self.context, self.security, self.address, proxy)
+        self.job = ""
+        self.held: Snapshot | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.coordinator.close(0)
+        self.context.destroy(0)
+
+    def ask(self, body: Body, answer: type[T], patience: float = PATIENCE, repeat: float = 0.5) -> T:
+        """Raises NoAnswer after `patience` seconds, and InputError for a wrong secret or version."""
+        coordinator, deadline = self.coordinator, time.monotonic() + patience
+        coordinator.receive()  # late answers to earlier questions
+        while time.monotonic() < deadline:
+            coordinator.send(Envelope("", NOBODY, body))
+            coordinator.socket.poll(int(1000 * repeat))
+            for envelope in coordinator.receive():
+                if isinstance(envelope.body, answer):
+                    self.job = envelope.job
+                    return envelope.body
+            coordinator.raise_if_rejected()
+        raise NoAnswer(f"no coordinator answers at {self.address}: {coordinator.why_silent()}")
+
+    def overview(self, wait: float = 0.0, patience: float = PATIENCE) -> Overview:
+        """The job's state, as soon as the fit has ended or after `wait` seconds."""
+        job, held = self.job, self.held
+        overview = self.ask(Query(wait, held[:2] if held else (0, 0)), Overview, patience + wait, wait + 0.5)
+        if overview.unchanged:
+            self.held = held if self.job == job else None
+            return overview._replace(snapshot=self.held, unchanged=False)
+        try:
+            check_snapshot(overview.snapshot)
+        except BadMessage as error:
+            raise DaeronError(f"the coordinator at {self.address} gave a bad answer: {error}") from None
+        snapshot = overview.snapshot
+        # Only what is dear to send again, and has no verdict that the coordinator might withdraw.
+        is_large = snapshot and len(snapshot.incumbent.best) > _LARGE_MODEL
+        self.held = snapshot if snapshot and is_large and not snapshot.incumbent.verdict else None
+        return overview
+
+    def forget(self, name: str) -> None:
+        if refusal := self.ask(Forget(name), Forgotten).refusal:
+            raise InputError(refusal)
+
+    def stop(self) -> None:
+        self.ask(Stop(), Stop, patience=PATIENCE + 2)
+
+
+def status_json(overview: Overview, join: Address) -> dict[str, Any]:
+    """What `daeron status --json` prints."""
+    snapshot = overview.snapshot
+    nodes = []
+    for view in overview.nodes:
+        fields = view._asdict()
+        name, incarnation, _, address = fields.pop("identity")
+        nodes.append(
+            {
+                "name": name,
+                **fields,
+                "address": address and str(seen_from(join, address)),
+                "incarnation": incarnation,
+            }
+        )
+    return {
+        "nodes": nodes,
+        "table_rows": len(snapshot.peers) if snapshot else 0,
+        "model": model_to_json(to_model(overview.settings, snapshot)) if snapshot else None,
+        "converged": overview.verdict in SUCCESSES,
+        "verdict": overview.verdict,
+        "trend": list(overview.trend),
+        "missing": missing_nodes(overview),
+        "fullest_model": overview.fullest and overview.fullest._asdict(),
+    }

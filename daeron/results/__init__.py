@@ -1,0 +1,1 @@
+"""What a job leaves behind, read and put into words: its model and its logs."""

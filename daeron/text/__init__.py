@@ -1,0 +1,1 @@
+"""Small text files that users write, and plain text that they read."""
