@@ -105,7 +105,7 @@ class Edge(Role):
         process.check_state(view, plan)
         # The hub remembers how much of this edge's sum it has taken, so within a view the sum goes on.
         if self.last_link != (view.key, hub.process_id):
-            place = Place(_OWN, 2, [], process.site.weight / sum(site.weight for site in sites), len(sites))
+            place = Place(_OWN, 2, [], view.share_of(process.identity.process_id), len(sites))
             self.learner.enter(view, _for_edge(plan), place, {}, now)
             self.learner.method.memory = Table(2, _OWN, base_of(self.learner.plan.anchor), plan.anchor.round)
             self.last_link = view.key, hub.process_id

@@ -41,7 +41,8 @@ class SavePooled(NamedTuple):
 
 class Exit(NamedTuple):
     status: int
-    message: str = ""
+    message: str = ""  # for the terminal alone, since it may quote cells
+    public: str = ""  # for the log
 
 
 Effect = Send | Log | LogLoss | Save | SavePooled | Exit

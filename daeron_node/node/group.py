@@ -88,7 +88,7 @@ class Group:
             # They may only be cut off, so the leader goes on probing their addresses.
             process.discovery.learn([self.view.members[at].identity.address for at in sorted(gone)], now)
         around = neighbours(settings.topology, names, slot, settings.links)
-        share = process.site.weight / sum(site.weight for site in sites)
+        share = view.share_of(process.identity.process_id)
         self.learner.enter(view, plan, Place(slot, len(slots), around, share, len(sites)), moves, now)
         self.view, self.slots, self.slot, self.detector = self.learner.view, slots, slot, detector
         self.holder, self.stepper.peers = holder_of_most_rows(view.members), len(around)

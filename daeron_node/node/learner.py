@@ -54,7 +54,7 @@ class Learner:
 
     def enter(self, view: View, plan: Plan, place: Place, moves: dict[int, int], now: float) -> None:
         """`moves` has the new slot of each member that stays."""
-        self.evaluator = self.evaluator_for(view.sites)
+        self.evaluator = self.evaluator_for(view.listed_sites)
         same_columns = self.has_state and view.schema == self.view.schema
         if same_columns:
             view = view._replace(schema=self.view.schema)  # so that later comparisons are of identity

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from daeron_node.errors import DaeronError, InputError
+from daeron_node.errors import DaeronError, Refused
 from daeron_node.evaluation.evaluator import Evaluator
 from daeron_node.membership.timing import model_pause
 from daeron_node.methods import public
@@ -103,6 +103,7 @@ class Node:
         learner.offered, self.wake = rows, now
         if isinstance(self.role, InGroup):
             self.role.group.hub.revision += 1
+        process.session.join_again()
         process.emit(Log("rows", {"rows": rows.objective.rows}))
         return self._drain()
 
@@ -112,8 +113,8 @@ class Node:
         return self._drain()
 
     def fail(self, error: DaeronError) -> list[Effect]:
-        self._depart(str(error)[-3000:])
-        self.process.emit(Exit(error.exit_status, str(error)))
+        self._depart(error.public)
+        self.process.emit(Exit(error.exit_status, str(error), error.public))
         return self._drain()
 
     def counted_traffic(self) -> m.Traffic:
@@ -121,7 +122,11 @@ class Node:
         return traffic._replace(dropped=traffic.dropped + self.process.dropped)
 
     def snapshot(self) -> Snapshot | None:
-        return (self.learner.snapshot() if self.process.admitted else None) or self.process.past
+        snapshot = self.learner.snapshot() if self.process.admitted else None
+        if snapshot is None:
+            return self.process.past
+        past = self.process.past
+        return snapshot._replace(remarks=self.process.session.remarks or (past or snapshot).remarks)
 
     def _act(self, now: float, action: Callable[[Any, float], None], argument: object) -> list[Effect]:
         try:
@@ -192,10 +197,10 @@ class Node:
         (job, _, body), process, session = envelope, self.process, self.process.session
         if isinstance(body, m.Refusal):
             if not process.admitted:
-                raise InputError(f"the job refused this node: {body.reason}")
+                raise Refused(body.reason)
             session.refused(body.reason, now)
         elif isinstance(body, m.Job):
-            session.forgotten(now)
+            session.join_again()
         elif isinstance(body, m.Stop) and (not job or not process.job or job == process.job):
             process.effects = self.leave()
         elif process.job and job != process.job:
@@ -204,6 +209,8 @@ class Node:
             self._welcomed(job, body, now)
         elif isinstance(body, m.Noted):
             session.noted(body, now)
+            if body.remarks is not None:
+                self.saved = None  # this node's model file must have them too
             self.role.learn_contacts(body.contacts, now)
         elif isinstance(body, m.Gone):
             self.role.hint_gone(body.process_ids, now)
@@ -255,8 +262,18 @@ class Node:
             Member(process.identity, (process.site,), 0, process.patience),
             isinstance(self.role, Edge),
         )
-        schema = self.learner.offered.schema
-        return m.Join(member, schema, process.settings, not process.admitted, edge, self.pid, self.snapshot())
+        rows = self.learner.offered
+        fresh = not process.admitted
+        return m.Join(
+            member,
+            rows.schema,
+            process.settings,
+            fresh,
+            edge,
+            self.pid,
+            self.snapshot(),
+            rows.objective.profile,
+        )
 
     def _status(self) -> m.Status:
         process, learner, traffic, snapshot = self.process, self.learner, self.counted_traffic(), None

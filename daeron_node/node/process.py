@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from daeron_node.errors import InputError
+from daeron_node.errors import InputError, Refused
 from daeron_node.evaluation.evaluator import Evaluator
 from daeron_node.membership.discovery import Discovery
 from daeron_node.membership.timing import COORDINATOR_NEWS, PROBE_AT, timing_for
@@ -53,7 +53,13 @@ class Process:
         identity, evaluator = self.identity, self.learner.offered
         rows = evaluator.objective
         return Site(
-            identity.name, identity.process_id, rows.rows, rows.weight, rows.cells, evaluator.revision
+            identity.name,
+            identity.process_id,
+            rows.rows,
+            rows.weight,
+            rows.cells,
+            evaluator.revision,
+            rows.profile.fingerprint,
         )
 
     def note_silence(self, seconds: float) -> None:
@@ -65,7 +71,7 @@ class Process:
         """Raises BadMessage unless this node's rows can work under the view."""
         check_view(view)
         check_plan(plan, view)
-        self.check_fit(view.sites, view.schema)
+        self.check_fit(view.listed_sites, view.schema)
 
     def check_fit(self, sites: list[Site], schema: Schema) -> None:
         own, learner = self.identity, self.learner
@@ -93,14 +99,14 @@ class Process:
 
     def refused_by_peer(self, sender: Identity, reason: str) -> None:
         if not self.admitted:
-            raise InputError(f"the job refused this node: {reason}")
-        self.learner.offered = self.learner.evaluator
+            raise Refused(reason)
+        if self.learner.offered is not self.learner.evaluator:
+            self.learner.offered = self.learner.evaluator
+            self.session.join_again()
         if reason != self.refusal:
             self.refusal = reason
-            fields = {"reason": reason, "by": sender.name}
-            self.emit(
-                Log("refused", fields, f"{sender.name} would not take this node into its group: {reason}")
-            )
+            message = f"{sender.name} would not take this node into its group: {reason}"
+            self.emit(Log("refused", {"by": sender.name}, message))
 
     def check_reach(self, alone: bool, now: float) -> None:
         since = self.discovery.unanswered_since

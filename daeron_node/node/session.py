@@ -7,6 +7,7 @@ from collections.abc import Callable
 from daeron_node.membership.timing import Timing
 from daeron_node.node.effects import COORDINATOR, Effect, Log, Send
 from daeron_node.protocol.messages import Join, Noted, Progress, Status
+from daeron_node.protocol.profiles import Remarks
 
 
 class CoordinatorSession:
@@ -19,6 +20,7 @@ class CoordinatorSession:
         self.acknowledged = (0, 0)  # the versions of the snapshot that it holds
         self.others_up_at = -math.inf  # when it last named nodes outside this one's group
         self.refusal = ""
+        self.remarks: Remarks | None = None
 
     def welcome(self, now: float) -> None:
         if not self.welcomed:
@@ -28,6 +30,7 @@ class CoordinatorSession:
     def noted(self, message: Noted, now: float) -> None:
         self.acknowledged = message.view_version, message.plan_version
         self.others_up_at = now if message.contacts else -math.inf
+        self.remarks = message.remarks or self.remarks
         self._answered(now)
 
     def _answered(self, now: float) -> None:
@@ -35,17 +38,17 @@ class CoordinatorSession:
             self.emit(Log("coordinator_back", {}, "the coordinator is back"))
         self.answered_at = now
 
-    def forgotten(self, now: float) -> None:
-        """The coordinator doesn't know this node, so it must have been started again."""
+    def join_again(self) -> None:
+        """For a coordinator that was started again, or that doesn't know this node's present rows."""
         if self.welcomed:
-            self.welcomed, self.due = False, now
+            self.welcomed, self.due = False, -math.inf
 
     def refused(self, reason: str, now: float) -> None:
         """A group that is at work is not ended by a coordinator that was started with other settings."""
         self.welcomed, self.due = False, now + 1.0
         if reason != self.refusal:
             self.refusal = reason
-            self.emit(Log("refused", {"reason": reason}, f"going on without the coordinator: {reason}"))
+            self.emit(Log("refused", {}, f"going on without the coordinator: {reason}"))
 
     def hurry(self, gap: float) -> None:
         """Brings the next status forward, to `gap` seconds after the last."""
@@ -59,7 +62,8 @@ class CoordinatorSession:
     def send_status(self, status: Status, timing: Timing, now: float) -> None:
         lines = tuple((max(now - time, 0.0), progress) for time, progress in self.lines)
         self.lines.clear()
-        self.emit(Send(COORDINATOR, status._replace(progress=lines)))
+        digest = self.remarks.digest if self.remarks else 0
+        self.emit(Send(COORDINATOR, status._replace(progress=lines, remarks_digest=digest)))
         if self.answered_at is not None and self.sent_at > self.answered_at + timing.coordinator_silence:
             self.answered_at = math.inf
             self.emit(Log("coordinator_lost", {}, "the coordinator is silent; going on without it"))

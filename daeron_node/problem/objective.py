@@ -7,6 +7,7 @@ import numpy as np
 from daeron_node.arrays import Floats, Integers
 from daeron_node.errors import DaeronError
 from daeron_node.protocol.evaluations import Certificate, Curvature, Evaluation, EvaluationRequest
+from daeron_node.protocol.profiles import Profile
 
 LARGE_CELLS = 2**19  # a shard with more numbers steps on mini-batches, and starts on a sample
 LARGEST_LOSS = 1e250  # beyond any honest loss, and still far from overflow when it is summed
@@ -18,6 +19,7 @@ class Objective(ABC):
     rows: int
     weight: float  # the rows' frequency weights, added up
     cells: int
+    profile = Profile()  # of all the site's rows, for the coordinator
 
     def __init__(self) -> None:
         self.index: Integers | None = None

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from daeron_node.arrays import NO_VECTOR, Counters, Matrix, Vector
 from daeron_node.protocol.evaluations import Evaluation
+from daeron_node.protocol.profiles import Profile, Remarks
 from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Identity, Member, Plan, Site, Snapshot, View
@@ -145,6 +146,7 @@ class Join(NamedTuple):
     edge: bool
     pid: int
     snapshot: Snapshot | None
+    profile: Profile = Profile()
 
 
 class Welcome(NamedTuple):
@@ -191,6 +193,7 @@ class Status(NamedTuple):
     patience: float = 0.0
     rows: int = 0  # that it works on under that view
     revision: int = 0
+    remarks_digest: int = 0  # of those that it holds
 
 
 class Noted(NamedTuple):
@@ -199,6 +202,7 @@ class Noted(NamedTuple):
     view_version: int  # of the sender's snapshot that the coordinator holds
     plan_version: int
     contacts: tuple[str, ...] = ()
+    remarks: Remarks | None = None  # unless the receiver holds them
 
 
 class Gone(NamedTuple):
@@ -251,6 +255,9 @@ class NodeView(NamedTuple):
     busy: bool = False
     revision: int = 0  # of its rows
     summary_age: float | None = None  # in seconds
+    dropped_rows: int = 0
+    file: str = ""
+    replica_of: str = ""  # the node that has the same rows, and counts in this one's place
 
     @property
     def is_counted_live(self) -> bool:
@@ -273,6 +280,7 @@ class Overview(NamedTuple):
     trend: tuple[float, ...]
     fullest: KeptModel | None = None  # the finished model of the most rows
     unchanged: bool = False  # the snapshot is left out, since the query holds it
+    remarks: Remarks = Remarks()  # also while there is no snapshot
 
     @property
     def verdict(self) -> str:

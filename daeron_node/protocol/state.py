@@ -11,6 +11,7 @@ from typing import NamedTuple
 from daeron_node.arrays import NO_VECTOR, Matrix, Vector
 from daeron_node.limits import MAX_NAME_LENGTH
 from daeron_node.protocol.evaluations import EvaluationRequest
+from daeron_node.protocol.profiles import Remarks
 from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.statistics import Statistics
 
@@ -33,6 +34,7 @@ class Site(NamedTuple):
     weight: float  # the number of rows, or the sum of their frequency weights
     cells: int  # the numbers that a pass over them reads
     revision: int = 0  # rises when the rows change
+    fingerprint: int = 0  # of the rows, or 0
 
 
 class Member(NamedTuple):
@@ -57,9 +59,25 @@ class View(NamedTuple):
         return self.version, self.leader
 
     @property
-    def sites(self) -> list[Site]:
+    def listed_sites(self) -> list[Site]:
         """An edge that has moved may be listed under two hubs for a moment, and counts once."""
         return list({site.process_id: site for member in self.members for site in member.sites}.values())
+
+    @property
+    def sites(self) -> list[Site]:
+        """Those that count. Of several with the same rows the first by name does; the rest are replicas."""
+        listed = self.listed_sites
+        holders: dict[int, Site] = {}
+        for site in listed:
+            holder = holders.setdefault(site.fingerprint, site)
+            if site.fingerprint and holder is not site and name_order(site.name) < name_order(holder.name):
+                holders[site.fingerprint] = site
+        return [site for site in listed if not site.fingerprint or holders[site.fingerprint] is site]
+
+    def share_of(self, process_id: int) -> float:
+        """A site's part of the weight of all rows. A replica has none."""
+        weights = {site.process_id: site.weight for site in self.sites}
+        return weights.get(process_id, 0.0) / sum(weights.values())
 
 
 class Metric(NamedTuple):
@@ -140,6 +158,7 @@ class Snapshot(NamedTuple):
     round: int
     step: float = 0.0
     members: tuple[str, ...] = ()  # the names of the sites that the incumbent is for, sorted
+    remarks: Remarks = Remarks()  # the coordinator's
 
 
 _NAME = re.compile(rf"[^\W_][\w.@-]{{0,{MAX_NAME_LENGTH - 1}}}")

@@ -197,7 +197,7 @@ class Loop:
 
     def _wind_up(self) -> None:
         ending, mesh = self.exit or Exit(0), self.mesh
-        fields = {"status": ending.status, "error": ending.message, "steps": self.node.learner.steps}
+        fields = {"status": ending.status, "error": ending.public, "steps": self.node.learner.steps}
         self.storage.log.write("exit", fields | self.node.counted_traffic()._asdict())
         self.storage.flush()
         mesh.close(_FAREWELL_MS)
