@@ -35,11 +35,11 @@ from daeron.predict import predict_file
 from daeron.read_flags import name_list
 from daeron.report.lines import read_log
 from daeron.text.graphs import read_topology
+from daeron_node.constraints import parse_constraint
 from daeron_node.data import source
 from daeron_node.data.load import load_shard
 from daeron_node.data.options import ReadOptions
 from daeron_node.errors import InputError
-from daeron_node.problem.constraints import parse_constraint
 from daeron_node.problem.design import as_design
 from daeron_node.protocol.schema import feature_count
 from daeron_node.records.model import Model, model_to_json, read_model

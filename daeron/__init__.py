@@ -27,13 +27,13 @@ __all__ = [
 
 # Imported on first use: the command line must set NumPy's threads before NumPy is imported.
 _HOMES = {
-    "Cluster": "cluster",
-    "ConvergenceWarning": "messages",
-    "File": "inputs",
-    "Method": "options",
-    "Model": "model",
-    "fit": "fitting",
-    "load": "model",
+    "Cluster": "daeron.api.cluster",
+    "ConvergenceWarning": "daeron.api.messages",
+    "File": "daeron.api.inputs",
+    "Method": "daeron_node.methods.public",
+    "Model": "daeron.api.model",
+    "fit": "daeron.api.fitting",
+    "load": "daeron.api.model",
 }
 
 if not TYPE_CHECKING:  # so that a type checker still catches a misspelt name
@@ -41,7 +41,7 @@ if not TYPE_CHECKING:  # so that a type checker still catches a misspelt name
     def __getattr__(name):
         if name not in _HOMES:
             raise AttributeError(f"module 'daeron' has no attribute {name!r}")
-        return getattr(importlib.import_module(f"daeron.api.{_HOMES[name]}"), name)
+        return getattr(importlib.import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -3,13 +3,13 @@
 import itertools
 import os
 import weakref
-from typing import Any, Self, Unpack
+from typing import Any, Self
 
 from daeron.api.churning import ChurningJob, plan_of, source_of
 from daeron.api.inputs import read_site
 from daeron.api.messages import flags_explained, notify, warn_caller
 from daeron.api.model import Model
-from daeron.api.options import ChurnOption, Options, like, read_conditions, read_keywords
+from daeron.api.options import ChurnOption, like, read_conditions, read_keywords
 from daeron.churn.trace import Change
 from daeron.local.sites import align, check_two_classes
 from daeron.text.graphs import split_warning
@@ -33,7 +33,7 @@ class Cluster:
         min_nodes: int = 1,
         out: str | os.PathLike[str] | None = None,
         seed: int = 0,
-        **options: Unpack[Options],
+        **options: Any,
     ) -> None:
         with flags_explained():
             settings, code = read_keywords(options, min_nodes)

@@ -2,14 +2,14 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Any
 
 from daeron.api.churning import ChurningJob, plan_of, source_of
 from daeron.api.inputs import read_sites
 from daeron.api.job import Job, patience
 from daeron.api.messages import flags_explained, notify, warn_caller
 from daeron.api.model import Model
-from daeron.api.options import Options, like, read_conditions, read_keywords
+from daeron.api.options import like, read_conditions, read_keywords
 from daeron.lab.gap.sources import Source
 from daeron.local.sites import check_sites, node_names
 from daeron.text.graphs import split_warning
@@ -32,7 +32,7 @@ def fit(
     seed: int = 0,
     seconds: float | None = None,
     out: str | os.PathLike[str] | None = None,
-    **options: Unpack[Options],
+    **options: Any,
 ) -> Model:
     """Fits a model with a coordinator and nodes that are processes on this machine.
 
@@ -40,10 +40,9 @@ def fit(
     dealt to `nodes` nodes (8, or one for each row if there are fewer) as `split` and `seed` say. A list of
     tables is one node each. The target is `y`, or else the column that `target` names, or else the last.
 
-    The other keywords are the flags of `daeron run`: target, loss, quantile, huber_delta, l1, l2, intercept,
-    constraint, columns, drop, text, weights, offset, exposure, reference, errors, holdout, objective, tol,
-    max_rounds, step, topology, timeout, method, require, keep_departed, churn, delay_ms and lose. For a
-    table in memory, `weights`, `offset` and `exposure` may be values, as `y` is, in place of a column's name.
+    The other keywords are the job's settings, which are the flags of `daeron run` with underscores, and
+    objective, churn, delay_ms and lose. For a table in memory, `weights`, `offset` and `exposure` may be
+    values, as `y` is, in place of a column's name.
 
     The fit ends when it has converged, or with a `ConvergenceWarning` at `seconds` or `max_rounds`. The logs
     are kept only if `out` names a folder for them.

@@ -4,52 +4,21 @@ import difflib
 import numbers
 import os
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple, TypedDict
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daeron.text.graphs import Graph, graph_of, read_topology
 from daeron_node.errors import InputError
-from daeron_node.methods.public import Method
-from daeron_node.problem.checks import check_settings
-from daeron_node.protocol.settings import Settings, method_setting, with_auto_penalty
+from daeron_node.protocol.checks import check_settings
+from daeron_node.protocol.declaration import Field
+from daeron_node.protocol.settings import FIELDS, GIVEN_FIELDS, Settings, method_setting, with_auto_penalty
 from daeron_node.runtime.faults import Faults
 
 ChurnOption = str | os.PathLike[str] | Iterable[tuple[float, str, str]]
 _CONDITIONS = ("churn", "delay_ms", "lose")
-
-
-class Options(TypedDict, total=False):
-    target: str
-    loss: str
-    quantile: float
-    huber_delta: float
-    l1: float | Literal["auto"]
-    l2: float | Literal["auto"]
-    intercept: bool
-    constraint: str
-    columns: Sequence[str]
-    drop: Sequence[str]
-    text: Sequence[str]
-    weights: Any  # a column's name; in `fit`, also a value for each row
-    offset: Any
-    exposure: Any
-    reference: Mapping[str, object] | Sequence[str]
-    errors: str
-    holdout: float
-    objective: str | Callable[..., Any]
-    tol: float
-    max_rounds: int
-    step: float
-    topology: str | os.PathLike[str] | Iterable[tuple[str, str]]
-    timeout: float
-    keep_departed: bool
-    require: Sequence[str]
-    method: str | type[Method]
-    churn: ChurnOption
-    delay_ms: float
-    lose: float
+KEYWORDS = (*GIVEN_FIELDS, "objective", *_CONDITIONS)
 
 
 class Conditions(NamedTuple):
@@ -86,9 +55,9 @@ def _graph(topology: Any) -> Graph:
 
 def read_keywords(options: Mapping[str, Any], min_nodes: int = 1) -> tuple[Settings, OwnCode]:
     """A keyword that is None keeps its default."""
-    for key in options.keys() - Options.__annotations__.keys():
-        close = difflib.get_close_matches(key, list(Options.__annotations__), 1)
-        hint = f"did you mean {close[0]!r}?" if close else f"they are {', '.join(Options.__annotations__)}"
+    for key in options.keys() - KEYWORDS:
+        close = difflib.get_close_matches(key, KEYWORDS, 1)
+        hint = f"did you mean {close[0]!r}?" if close else f"they are {', '.join(KEYWORDS)}"
         raise TypeError(f"{key!r} is not one of a job's keywords; {hint}")
     given = {key: value for key, value in options.items() if value is not None and key not in _CONDITIONS}
     given["min_nodes"] = min_nodes
@@ -97,10 +66,8 @@ def read_keywords(options: Mapping[str, Any], min_nodes: int = 1) -> tuple[Setti
     given["method"] = method_setting(method or Settings().method)
     if objective:
         given = {"loss": "custom"} | given | {"intercept": False}
-    if isinstance(given.get("reference"), Mapping):
-        given["reference"] = [f"{column}={level}" for column, level in given["reference"].items()]
     given = with_auto_penalty(given)
-    settings = Settings(**{key: like(Settings._field_defaults[key], key, given[key]) for key in given})
+    settings = Settings(**{key: _setting(FIELDS[key], value) for key, value in given.items()})
     settings = settings._replace(topology=graph.kind, links=graph.links)
     if (settings.loss == "custom") != bool(objective):
         raise InputError("objective=... takes the place of loss=...; give one of them")
@@ -108,9 +75,15 @@ def read_keywords(options: Mapping[str, Any], min_nodes: int = 1) -> tuple[Setti
     return settings, OwnCode(objective, method)
 
 
+def _setting(field: Field, value: Any) -> Any:
+    """A mapping stands for a repeated KEY=VALUE flag, with a list where a key has several values."""
+    if field.setting.repeatable and isinstance(value, Mapping):
+        value = [f"{key}={item}" for key, items in value.items() for item in like((), field.name, items)]
+    return like(() if field.kind is tuple else field.kind(), field.name, value)
+
+
 def like(default: object, keyword: str, value: Any) -> Any:
     """The value as the plain type of `default`, which is what the nodes can be sent."""
-    default = 0.0 if default is None else default
     is_truth = isinstance(value, bool | np.bool_)
     if isinstance(default, tuple):
         texts = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]

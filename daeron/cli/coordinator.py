@@ -8,9 +8,11 @@ from daeron.cli.flags import (
     add_job_flag,
     add_monitor_flag,
     add_secret_flags,
+    add_setting_flag,
     add_settings_flags,
     settings_from,
 )
+from daeron_node.protocol.settings import FIELDS
 from daeron_node.runtime.addresses import WILDCARDS, Address, is_loopback, is_loopback_everywhere
 
 
@@ -18,7 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--bind", required=True, metavar="HOST:PORT", help="where to listen; 0.0.0.0 is every interface")
     add("--out", required=True, metavar="DIR", help="for the model, the log and the checkpoint")
-    add("--min-nodes", type=int, metavar="N", help="begin once N nodes have joined (default: 1)")
+    add_setting_flag(parser, FIELDS["min_nodes"])
     add("--relay", action="store_true", help="carry the traffic of --outbound nodes that have no other way")
     add_secret_flags(parser, listens=True)
     add_monitor_flag(parser)

@@ -8,65 +8,9 @@ from typing import Any
 from daeron.cli.console import say
 from daeron.read_flags import name_list
 from daeron.text.graphs import read_topology, split_warning
-from daeron_node.problem.checks import CHOICES, check_settings
-from daeron_node.problem.constraints import FORMS
-from daeron_node.protocol.settings import (
-    GRAPH_FORMS,
-    METHODS,
-    Settings,
-    flag,
-    method_setting,
-    with_auto_penalty,
-)
-
-_PROBLEM = {
-    "target": ("COL", "the column to predict (default: the last)"),
-    "loss": (None, "the loss of one row (default: lad, the absolute error)"),
-    "quantile": ("Q", "the level of --loss quantile"),
-    "huber_delta": ("D", "where --loss huber turns from squared to absolute, in the target's units"),
-    "l1": ("A", "add A times the 1-norm of the coefficients; auto chooses A by cross-validation"),
-    "l2": ("A", "add A/2 times the squared norm of the coefficients; or auto"),
-    "constraint": ("SET", f"keep the coefficients in a set: {FORMS}"),
-    "columns": ("A,B", "use only these columns as features"),
-    "drop": ("A,B", "leave these columns out"),
-    "text": ("A,B", "read these columns as levels, whatever they look like"),
-    "weights": ("COL", "count each row this many times"),
-    "offset": ("COL", "add this column to each row's score"),
-    "exposure": ("COL", "add this column's log to each row's score, as for time at risk"),
-}
-_STATISTICS = {
-    "reference": ("COL=LEVEL", "the level whose coefficient is 0 (default: the first); repeatable"),
-    "errors": (None, "model-based standard errors, or the HC0 sandwich"),
-    "holdout": ("SHARE", "keep this share of each site's rows aside, and score the model on them"),
-}
-_EFFORT = {
-    "tol": ("GAP", "stop at this relative gap; 0 never stops (default: the exact answer)"),
-    "max_rounds": ("N", "give up N rounds after the last change of nodes; 0 never does"),
-    "step": ("STEP", "a fixed step, in place of the automatic one"),
-    "topology": ("GRAPH", f"who gossips with whom: {GRAPH_FORMS}, or a file of links"),
-    "timeout": ("SECONDS", "the silence after which a node counts as dead"),
-}
-_SITES = {"require": ("A,B", "replace model.json only by a model of all these nodes")}
-_PAPER = {
-    "method": (
-        "METHOD",
-        f"auto; plain, the paper's as written; a baseline: {', '.join(METHODS[2:])}; or MODULE:NAME",
-    ),
-    "memory": (None, "how the plain method keeps its subgradients"),
-    "buffer": ("N", "the subgradients of each node that --memory buffer keeps"),
-    "step_rule": (
-        None,
-        "the plain method's step: constant, Theorem 1's, or an extension with --step as its factor",
-    ),
-    "tau": ("ROUNDS", "the bound on delays"),
-    "horizon": ("T", "the number of rounds, for Theorem 1's step"),
-    "lipschitz": ("G", "the bound on subgradients, for Theorem 1's step"),
-    "radius": ("R0", "the guess of the distance to the optimum, for Theorem 1's step"),
-    "agents": (
-        "M",
-        "the number of agents: its quadratic mean for Theorem 1, and its maximum for the extensions",
-    ),
-}
+from daeron_node.protocol.checks import check_settings
+from daeron_node.protocol.declaration import Field, Group
+from daeron_node.protocol.settings import FIELDS, Settings, method_setting, with_auto_penalty
 
 
 def bounded(kind: Callable[[str], float], low: float, high: float = math.inf) -> Callable[[str], Any]:
@@ -92,41 +36,43 @@ def _strength(text: str) -> float | str:
         raise argparse.ArgumentTypeError(f"needs a number or auto, not {text!r}") from None
 
 
-def add_settings_flags(parser: argparse.ArgumentParser) -> None:
-    for title, fields in (
-        ("the problem", _PROBLEM),
-        ("statistics", _STATISTICS),
-        ("the effort", _EFFORT),
-        ("sites that go home", _SITES),
-        ("the paper's variants", _PAPER),
-    ):
-        group = parser.add_argument_group(title)
-        for field, (metavar, text) in fields.items():
-            default = Settings._field_defaults[field]
-            kind: Any = (
-                name_list if isinstance(default, tuple) else float if default is None else type(default)
-            )
-            text += f" (default: {default})" if default and "default" not in text else ""
-            if field == "reference":
-                group.add_argument(flag(field), action="append", metavar=metavar, help=text)
-                continue
-            kind = _strength if field in ("l1", "l2") else kind
-            group.add_argument(flag(field), type=kind, metavar=metavar, choices=CHOICES.get(field), help=text)
-        if fields is _SITES:
-            text = "go on counting a node that has gone, by the summary of its last visit"
-            group.add_argument("--keep-departed", action="store_true", help=text)
-        if fields is _PROBLEM:
-            group.add_argument("--no-intercept", action="store_true", help="fit no intercept")
-    group.add_argument(
-        "--average", action="store_true", help="make the running average of the iterates the model"
+def add_setting_flag(parser: "argparse._ActionsContainer", field: Field) -> None:
+    """The flag holds None unless it is given."""
+    setting = field.setting
+    if field.kind is bool:
+        parser.add_argument(
+            field.flag, dest=field.name, action="store_const", const=not field.default, help=setting.help
+        )
+        return
+    names_default = field.default and "default" not in setting.help
+    text = f"{setting.help} (default: {field.default})" if names_default else setting.help
+    if setting.repeatable:
+        parser.add_argument(field.flag, action="append", metavar=setting.metavar, help=text)
+        return
+    kind: Any = name_list if field.kind is tuple else _strength if setting.tunable else field.kind
+    parser.add_argument(
+        field.flag, type=kind, metavar=setting.metavar, choices=setting.choices or None, help=text
     )
 
 
+def add_settings_flags(parser: argparse.ArgumentParser) -> None:
+    for group in Group:
+        section = parser.add_argument_group(group.value)
+        for field in FIELDS.values():
+            if field.setting.group is group:
+                add_setting_flag(section, field)
+
+
 def settings_from(args: argparse.Namespace, **fixed: Any) -> Settings:
-    given = {field: value for field in Settings._fields if (value := getattr(args, field, None)) is not None}
+    given: dict[str, Any] = {
+        name: tuple(value) if field.setting.repeatable else value
+        for name, field in FIELDS.items()
+        if (value := getattr(args, name, None)) is not None
+    }
     if getattr(args, "objective", ""):
         given.setdefault("loss", "custom")
-    given["reference"] = tuple(given.get("reference", ()))
+    if given.get("loss") == "custom":
+        given["intercept"] = False
     if "method" in given:
         given["method"] = method_setting(given["method"])
     if "topology" in given and "topology" not in fixed:
@@ -135,7 +81,6 @@ def settings_from(args: argparse.Namespace, **fixed: Any) -> Settings:
         if warning := split_warning(graph.links, graph.places):
             say(warning)
     settings = Settings(**(with_auto_penalty(given) | fixed))
-    settings = settings._replace(intercept=not args.no_intercept and settings.loss != "custom")
     check_settings(settings)
     return settings
 

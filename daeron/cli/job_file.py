@@ -9,10 +9,11 @@ from typing import Any
 from daeron.churn.models import names_a_model
 from daeron.cli.commands import command_parser, flags_of
 from daeron_node.errors import InputError
-from daeron_node.protocol.settings import names_a_graph
+from daeron_node.protocol.settings import FIELDS, names_a_graph
 
 _READERS = ("run", "coordinator", "node", "status", "dashboard", "stop", "forget", "doctor")
 _PATHS = ("out", "data", "secret-file", "files")
+_ON_BY_DEFAULT = {name.replace("_", "-") for name, field in FIELDS.items() if field.default is True}
 _LARGEST = 2**20
 
 
@@ -61,10 +62,11 @@ def checked_keys(
     found, where = {}, f"[{table}] " if table else ""
     for key, value in section.items():
         flag, source = key.replace("_", "-"), f"{path}: {where}{key}"
-        if flag == "intercept":
-            flag, value = "no-intercept", not value if isinstance(value, bool) else repr(value)
+        if flag in _ON_BY_DEFAULT:
+            flag = f"no-{flag}"
+            value = not value if isinstance(value, bool) else repr(value)
         if flag not in known or isinstance(value, dict):
-            hint = _hint(flag, _READERS if isinstance(value, dict) else known | {"intercept"})
+            hint = _hint(flag, _READERS if isinstance(value, dict) else known | _ON_BY_DEFAULT)
             hint = f"daeron {table} has no --{flag}" if flag in every - known else hint
             raise InputError(f"{path}: unknown key {where}{key!r}; {hint}")
         if flag in found:

@@ -9,7 +9,8 @@ import numpy as np
 from daeron.report.lines import Lines, number
 from daeron.report.run import Run
 from daeron.report.words import byte_size, count, duration, figure
-from daeron_node.protocol.settings import Settings, flag
+from daeron_node.protocol.declaration import flag
+from daeron_node.protocol.settings import Settings
 from daeron_node.records.model import named_coefficients
 
 NODE_COLUMNS = (

@@ -17,7 +17,7 @@ from daeron_node.protocol.schema import (
     name_key,
     quoted,
 )
-from daeron_node.protocol.settings import Settings
+from daeron_node.protocol.settings import Settings, has_references
 from daeron_node.protocol.shapes import class_count
 
 
@@ -47,12 +47,6 @@ def with_levels_of(job: Schema, own: Schema) -> Schema:
     return job._replace(
         columns=tuple(old._replace(levels=old.levels and (new or old.levels)) for old, new in pairs)
     )
-
-
-def has_references(settings: Settings) -> bool:
-    """A penalty or a constraint would make the fit depend on the choice of level."""
-    free = not (settings.l1 or settings.l2 or settings.tune or settings.constraint)
-    return free and settings.method == "auto" and settings.loss != "custom"
 
 
 def _chosen_level(choice: str, column: Column) -> str | None:

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from daeron_node.arrays import Floats
+from daeron_node.constraints import parse_constraint
 from daeron_node.errors import DaeronError, InputError
-from daeron_node.problem.constraints import parse_constraint
 from daeron_node.problem.objective import LARGEST_LOSS, Objective
 from daeron_node.problem.secant import SecantCurvature
 from daeron_node.protocol.evaluations import Curvature, Evaluation, EvaluationRequest

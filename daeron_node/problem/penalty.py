@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.problem.constraints import FREE, parse_constraint
+from daeron_node.constraints import FREE, parse_constraint
 from daeron_node.protocol.settings import Settings
 
 

@@ -11,6 +11,7 @@ import msgpack
 import numpy as np
 
 from daeron_node.limits import MAX_COLUMNS, MAX_FEATURES, MAX_LEVELS, MAX_MESSAGE_BYTES, MAX_TEXT_LENGTH
+from daeron_node.protocol.declaration import Setting
 from daeron_node.protocol.messages import KINDS, PROTOCOL_VERSION, Envelope
 from daeron_node.protocol.state import Identity, View, is_valid_name
 
@@ -259,7 +260,8 @@ def _reader(hint: Any) -> Reader:
 def _make_reader(hint: Any) -> Reader:
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
     if origin is typing.Annotated:
-        return _array_reader(*arguments[1:])
+        kind, *notes = arguments
+        return _reader(kind) if isinstance(notes[0], Setting) else _array_reader(*notes)
     if origin in (types.UnionType, typing.Union):
         present = _reader(arguments[0])
         return lambda value: None if value is None else present(value)

@@ -1,9 +1,12 @@
 """The settings of a job, which the coordinator holds and every node follows."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
+from daeron_node.constraints import FORMS
 from daeron_node.errors import InputError
+from daeron_node.limits import MAX_NODES
+from daeron_node.protocol.declaration import Group, Setting, fields_of, flag
 
 LOSSES = (
     "lad",
@@ -31,47 +34,213 @@ OWN_GRAPH = "file"  # the topology of a job whose graph is in `links`
 ESTIMATED_AIM = 5e-4
 MOST_ERRORS = 1500  # two square factors of this width fit one message
 
+Texts = tuple[str, ...]
+
 
 class Settings(NamedTuple):
-    """Stored in checkpoints by position: add new fields at the end, with a default."""
+    """The one declaration of each setting: the flags, the job file, the environment and Python derive theirs.
 
-    target: str = ""
-    loss: str = "lad"
-    quantile: float = 0.5
-    huber_delta: float = 1.0
-    l1: float = 0.0
-    l2: float = 0.0
-    intercept: bool = True
-    constraint: str = ""
-    columns: tuple[str, ...] = ()
-    drop: tuple[str, ...] = ()
-    text: tuple[str, ...] = ()
-    method: str = "auto"
-    memory: str = "table"
-    buffer: int = 256
-    average: bool = False
-    step: float = 0.0  # 0: automatic
-    step_rule: str = "constant"
-    tau: float = 1.0
-    horizon: int = 0
-    lipschitz: float = 0.0
-    radius: float = 1.0
-    agents: float = 0.0
-    topology: str = "random"
-    tol: float | None = None  # None: as exact as the problem allows
-    max_rounds: int = 100_000
-    min_nodes: int = 1
-    timeout: float = 2.0
-    links: tuple[tuple[str, str], ...] = ()  # by name, for a graph from a file
-    require: tuple[str, ...] = ()  # the nodes that a model must be of, to replace model.json
-    keep_departed: bool = False
-    weights: str = ""
-    offset: str = ""
-    exposure: str = ""
-    reference: tuple[str, ...] = ()  # each COLUMN=LEVEL
-    errors: str = "classical"
-    holdout: float = 0.0
-    tune: str = ""  # "l1" or "l2": the penalty that cross-validation chooses
+    Stored in checkpoints by position: add new fields at the end, with a default.
+    """
+
+    target: Annotated[str, Setting(Group.PROBLEM, "the column to predict (default: the last)", "COL")] = ""
+    loss: Annotated[
+        str, Setting(Group.PROBLEM, "the loss of one row (default: lad, the absolute error)", choices=LOSSES)
+    ] = "lad"
+    quantile: Annotated[
+        float,
+        Setting(
+            Group.PROBLEM, "the level of --loss quantile", "Q", strictly_between=(0, 1), for_loss="quantile"
+        ),
+    ] = 0.5
+    huber_delta: Annotated[
+        float,
+        Setting(
+            Group.PROBLEM,
+            "where --loss huber turns from squared to absolute, in the target's units",
+            "D",
+            between=(1e-50, 1e50),
+            for_loss="huber",
+        ),
+    ] = 1.0
+    l1: Annotated[
+        float,
+        Setting(
+            Group.PROBLEM,
+            "add A times the 1-norm of the coefficients; auto chooses A by cross-validation",
+            "A",
+            between=(0, 1e50),
+            tunable=True,
+        ),
+    ] = 0.0
+    l2: Annotated[
+        float,
+        Setting(
+            Group.PROBLEM,
+            "add A/2 times the squared norm of the coefficients; or auto",
+            "A",
+            between=(0, 1e50),
+            tunable=True,
+        ),
+    ] = 0.0
+    intercept: Annotated[bool, Setting(Group.PROBLEM, "fit no intercept")] = True
+    constraint: Annotated[str, Setting(Group.PROBLEM, f"keep the coefficients in a set: {FORMS}", "SET")] = ""
+    columns: Annotated[Texts, Setting(Group.PROBLEM, "use only these columns as features", "A,B")] = ()
+    drop: Annotated[Texts, Setting(Group.PROBLEM, "leave these columns out", "A,B")] = ()
+    text: Annotated[
+        Texts, Setting(Group.PROBLEM, "read these columns as levels, whatever they look like", "A,B")
+    ] = ()
+    method: Annotated[
+        str,
+        Setting(
+            Group.PAPER,
+            f"auto; plain, the paper's as written; a baseline: {', '.join(METHODS[2:])}; or MODULE:NAME",
+            "METHOD",
+        ),
+    ] = "auto"
+    memory: Annotated[
+        str, Setting(Group.PAPER, "how the plain method keeps its subgradients", choices=MEMORIES)
+    ] = "table"
+    buffer: Annotated[
+        int,
+        Setting(
+            Group.PAPER, "the subgradients of each node that --memory buffer keeps", "N", between=(1, 100_000)
+        ),
+    ] = 256
+    average: Annotated[bool, Setting(Group.PAPER, "make the running average of the iterates the model")] = (
+        False
+    )
+    step: Annotated[
+        float, Setting(Group.EFFORT, "a fixed step, in place of the automatic one", "STEP", between=(0, 1e50))
+    ] = 0.0
+    step_rule: Annotated[
+        str,
+        Setting(
+            Group.PAPER,
+            "the plain method's step: constant, Theorem 1's, or an extension with --step as its factor",
+            choices=STEP_RULES,
+        ),
+    ] = "constant"
+    tau: Annotated[float, Setting(Group.PAPER, "the bound on delays", "ROUNDS", between=(0, 1e9))] = 1.0
+    horizon: Annotated[
+        int, Setting(Group.PAPER, "the number of rounds, for Theorem 1's step", "T", between=(0, 10**15))
+    ] = 0
+    lipschitz: Annotated[
+        float, Setting(Group.PAPER, "the bound on subgradients, for Theorem 1's step", "G", between=(0, 1e50))
+    ] = 0.0
+    radius: Annotated[
+        float,
+        Setting(
+            Group.PAPER,
+            "the guess of the distance to the optimum, for Theorem 1's step",
+            "R0",
+            between=(1e-50, 1e50),
+        ),
+    ] = 1.0
+    agents: Annotated[
+        float,
+        Setting(
+            Group.PAPER,
+            "the number of agents: its quadratic mean for Theorem 1, and its maximum for the extensions",
+            "M",
+            between=(0, 1e9),
+        ),
+    ] = 0.0
+    topology: Annotated[
+        str,
+        Setting(
+            Group.EFFORT,
+            f"who gossips with whom: {GRAPH_FORMS}, or a file of links",
+            "GRAPH",
+            defines_job=False,
+        ),
+    ] = "random"
+    tol: Annotated[
+        float | None,
+        Setting(
+            Group.EFFORT,
+            "stop at this relative gap; 0 never stops (default: the exact answer)",
+            "GAP",
+            between=(0, 1),
+            defines_job=False,
+        ),
+    ] = None
+    max_rounds: Annotated[
+        int,
+        Setting(
+            Group.EFFORT,
+            "give up N rounds after the last change of nodes; 0 never does",
+            "N",
+            between=(0, 10**15),
+            defines_job=False,
+        ),
+    ] = 100_000
+    min_nodes: Annotated[
+        int, Setting(None, "begin once N nodes have joined", "N", between=(1, MAX_NODES), defines_job=False)
+    ] = 1
+    timeout: Annotated[
+        float,
+        Setting(
+            Group.EFFORT,
+            "the silence after which a node counts as dead",
+            "SECONDS",
+            between=(0.2, 3600),
+            defines_job=False,
+        ),
+    ] = 2.0
+    links: Annotated[
+        tuple[tuple[str, str], ...],
+        Setting(None, "the pairs of names in a graph from a file", defines_job=False),
+    ] = ()
+    require: Annotated[
+        Texts,
+        Setting(
+            Group.SITES, "replace model.json only by a model of all these nodes", "A,B", defines_job=False
+        ),
+    ] = ()
+    keep_departed: Annotated[
+        bool,
+        Setting(
+            Group.SITES,
+            "go on counting a node that has gone, by the summary of its last visit",
+            defines_job=False,
+        ),
+    ] = False
+    weights: Annotated[str, Setting(Group.PROBLEM, "count each row this many times", "COL")] = ""
+    offset: Annotated[str, Setting(Group.PROBLEM, "add this column to each row's score", "COL")] = ""
+    exposure: Annotated[
+        str, Setting(Group.PROBLEM, "add this column's log to each row's score, as for time at risk", "COL")
+    ] = ""
+    reference: Annotated[
+        Texts,
+        Setting(
+            Group.STATISTICS,
+            "the level whose coefficient is 0 (default: the first); repeatable",
+            "COL=LEVEL",
+            repeatable=True,
+        ),
+    ] = ()
+    errors: Annotated[
+        str,
+        Setting(
+            Group.STATISTICS,
+            "model-based standard errors, or the HC0 sandwich",
+            choices=ERRORS,
+            defines_job=False,
+        ),
+    ] = "classical"
+    holdout: Annotated[
+        float,
+        Setting(
+            Group.STATISTICS,
+            "keep this share of each site's rows aside, and score the model on them",
+            "SHARE",
+            between=(0, 0.5),
+        ),
+    ] = 0.0
+    tune: Annotated[str, Setting(None, "the penalty that cross-validation chooses", choices=("l1", "l2"))] = (
+        ""
+    )
 
     @property
     def has_row_terms(self) -> bool:
@@ -83,18 +252,8 @@ class Settings(NamedTuple):
         return ESTIMATED_AIM if self.tol is None else self.tol
 
 
-# These say how hard to work, not what to fit, so a job stays the same job when they change.
-_EFFORT = (
-    "topology",
-    "tol",
-    "max_rounds",
-    "min_nodes",
-    "timeout",
-    "links",
-    "require",
-    "keep_departed",
-    "errors",
-)
+FIELDS = fields_of(Settings)
+GIVEN_FIELDS = {name: field for name, field in FIELDS.items() if field.setting.group}  # flags and keywords
 
 
 def names_a_graph(topology: str) -> bool:
@@ -105,6 +264,12 @@ def names_a_graph(topology: str) -> bool:
 def missing_from(members: Iterable[str], settings: Settings) -> list[str]:
     """The required nodes that are not among `members`."""
     return sorted(set(settings.require).difference(members))
+
+
+def has_references(settings: Settings) -> bool:
+    """A penalty or a constraint would make the fit depend on the choice of level."""
+    free = not (settings.l1 or settings.l2 or settings.tune or settings.constraint)
+    return free and settings.method == "auto" and settings.loss != "custom"
 
 
 def kind_of_errors(settings: Settings) -> str:
@@ -128,7 +293,8 @@ def why_no_errors(settings: Settings, size: int) -> str:
 
 def with_auto_penalty(given: dict[str, Any]) -> dict[str, Any]:
     """The fields of the settings, where `l1` or `l2` may be "auto"."""
-    chosen = [key for key in ("l1", "l2") if isinstance(given.get(key), str) and given[key] == "auto"]
+    tunable = [name for name, field in FIELDS.items() if field.setting.tunable]
+    chosen = [name for name in tunable if isinstance(given.get(name), str) and given[name] == "auto"]
     if len(chosen) > 1:
         raise InputError("only one of --l1 and --l2 can be auto; give the other a number")
     return given | {chosen[0]: 0.0, "tune": chosen[0]} if chosen else given
@@ -139,14 +305,10 @@ def method_setting(method: str) -> str:
     return OWN_METHOD + method.rpartition(":")[2] if ":" in method else method
 
 
-def flag(field: str) -> str:
-    return "--" + field.replace("_", "-")
-
-
 def differences(ours: Settings, theirs: Settings) -> list[str]:
     """The settings that make `theirs` another job, in words."""
     return [
-        f"{flag(field)} is {mine!r} here and {other!r} there"
-        for field, mine, other in zip(Settings._fields, ours, theirs, strict=True)
-        if mine != other and field not in _EFFORT
+        f"{flag(field.name)} is {mine!r} here and {other!r} there"
+        for field, mine, other in zip(FIELDS.values(), ours, theirs, strict=True)
+        if mine != other and field.setting.defines_job
     ]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_MESSAGE_BYTES
-from daeron_node.problem.checks import check_settings
+from daeron_node.protocol.checks import check_settings
 from daeron_node.protocol.codec import BadMessage, pack, unpack
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import check_snapshot

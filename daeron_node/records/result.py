@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from daeron_node.errors import InputError
-from daeron_node.problem.coordinates import check_references, coordinate_names, has_references
+from daeron_node.problem.coordinates import check_references, coordinate_names
 from daeron_node.problem.penalty import Penalty
 from daeron_node.protocol.schema import listed
-from daeron_node.protocol.settings import Settings
+from daeron_node.protocol.settings import Settings, has_references
 from daeron_node.protocol.shapes import class_count
 from daeron_node.protocol.state import Snapshot
 from daeron_node.records.files import write_atomically

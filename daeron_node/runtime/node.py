@@ -11,7 +11,7 @@ from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.evaluation.evaluator import Evaluator
 from daeron_node.node.node import Node
-from daeron_node.problem.checks import check_settings
+from daeron_node.protocol.checks import check_settings
 from daeron_node.protocol.messages import NOBODY, Envelope, Hello, Job
 from daeron_node.protocol.settings import Settings, differences
 from daeron_node.protocol.state import NAME_RULE, Identity, is_valid_name

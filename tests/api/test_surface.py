@@ -10,7 +10,7 @@ from pathlib import Path
 
 import daeron
 import daeron.sklearn
-from daeron.api.options import Options
+from daeron.api.options import KEYWORDS
 from tests.support.processes import is_running, wait_until
 from tests.support.reference import gap
 
@@ -44,9 +44,6 @@ NAMES = {
     daeron.Cluster: "add close freeze history kill nodes play restart stop thaw update wait",
     daeron.Model: "coef converged estimated_gap features gap_proven history intercept labels loss "
     "members predict probability save statistics std_error summary to_frame",
-    Options: "churn columns constraint delay_ms drop errors exposure holdout huber_delta intercept "
-    "keep_departed l1 l2 lose loss max_rounds method objective offset quantile reference require step target "
-    "text timeout tol topology weights",
 }
 
 
@@ -59,9 +56,20 @@ def test_signatures():
 def test_the_public_names_are_these_and_are_documented():
     manual = (Path(__file__).parents[2] / "docs" / "python.md").read_text()
     for owner, expected in NAMES.items():
-        names = Options.__annotations__ if owner is Options else getattr(owner, "__all__", vars(owner))
+        names = getattr(owner, "__all__", vars(owner))
         assert sorted(name for name in names if not name.startswith("_")) == expected.split()
         assert [n for n in expected.split() if f"`{n}" not in manual and f"daeron.{n}" not in manual] == []
+
+
+def test_the_released_keywords_stay_and_every_keyword_is_documented():
+    released = (
+        "churn columns constraint delay_ms drop errors exposure holdout huber_delta intercept keep_departed "
+        "l1 l2 lose loss max_rounds method objective offset quantile reference require step target text "
+        "timeout tol topology weights"
+    )
+    assert set(released.split()) <= set(KEYWORDS)
+    manual = (Path(__file__).parents[2] / "docs" / "python.md").read_text()
+    assert [keyword for keyword in KEYWORDS if f"`{keyword}`" not in manual] == []
 
 
 def test_importing_daeron_imports_no_numpy(python):

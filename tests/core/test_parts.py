@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from daeron_node.errors import InputError
 from daeron_node.gossip.pacing import median_round, next_burst
 from daeron_node.membership.topology import neighbours
-from daeron_node.problem.checks import check_settings
+from daeron_node.protocol.checks import check_settings
 from daeron_node.protocol.settings import GRAPHS, Settings
 
 ROOT = Path(__file__).parents[2]

@@ -5,8 +5,8 @@ import pytest
 
 from daeron.lab.gap import exact
 from daeron.lab.paper.measures import mean_absolute
+from daeron_node.constraints import parse_constraint
 from daeron_node.data.synthetic import paper_shard
-from daeron_node.problem.constraints import parse_constraint
 from tests.support import reference
 
 

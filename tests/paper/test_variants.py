@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from daeron_node.protocol.settings import Settings, flag
+from daeron_node.protocol.declaration import flag
+from daeron_node.protocol.settings import Settings
 from tests.paper.networks import join, paper_gap, paper_rows, run_to_round, saved_model, settle, start_world
 from tests.support.processes import daeron, write_csv
 

@@ -11,6 +11,7 @@ from benchmarks import fuzz
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_MESSAGE_BYTES
 from daeron_node.protocol.codec import BadMessage, OtherVersion, decode, encode
+from daeron_node.protocol.declaration import Setting
 from daeron_node.protocol.messages import KINDS, NOBODY, PROTOCOL_VERSION, Envelope, Gossip, Query, Uplink
 from daeron_node.protocol.schema import Column, Schema
 from daeron_node.protocol.settings import Settings
@@ -21,6 +22,8 @@ from daeron_node.protocol.state import Identity, Site
 def draw(hint, chance):
     """A random value of an annotated type."""
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if origin is typing.Annotated and isinstance(arguments[1], Setting):
+        return draw(arguments[0], chance)
     if origin is typing.Annotated:
         shape = [chance.randrange(4) for _ in range(arguments[2])]
         cell = float if np.dtype(arguments[1]).kind == "f" else int

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats
+from daeron_node.constraints import Constraint, parse_constraint
 from daeron_node.errors import DaeronError
-from daeron_node.problem.constraints import Constraint, parse_constraint
 from daeron_node.protocol.settings import Settings
 
 LOSSES = ("lad", "quantile", "huber", "squared", "logistic", "hinge")

@@ -6,8 +6,8 @@ import numpy as np
 
 from daeron.environment.extras import require
 from daeron_node.arrays import Floats
+from daeron_node.constraints import FREE, Constraint
 from daeron_node.errors import DaeronError
-from daeron_node.problem.constraints import FREE, Constraint
 
 _ROWS_PER_COLUMN = 12
 _GUESS_STEPS = 12

@@ -21,7 +21,7 @@ from daeron_node.arrays import Floats, Integers
 from daeron_node.data.options import ROW_TERMS
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
-from daeron_node.problem.checks import check_settings
+from daeron_node.protocol.checks import check_settings
 from daeron_node.protocol.schema import listed
 from daeron_node.protocol.settings import Settings
 from daeron_node.records import layout

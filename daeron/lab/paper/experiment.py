@@ -11,9 +11,9 @@ from daeron.lab.paper.delays import example_bound, trace_spread
 from daeron.lab.paper.lockstep import LockStep
 from daeron.lab.paper.measures import Judge, Measures
 from daeron.lab.paper.schedule import AGENTS, PERIOD, open_schedule, static_schedule
+from daeron_node.constraints import parse_constraint
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.methods.step_rules import plain_rate, theorem_bound
-from daeron_node.problem.constraints import parse_constraint
 from daeron_node.protocol.settings import Settings
 
 METHODS = ("daeron", "dgd")

@@ -9,8 +9,8 @@ import numpy as np
 from daeron.lab.gap.exact import least_absolute
 from daeron.lab.paper.schedule import Active
 from daeron_node.arrays import Floats, Integers
+from daeron_node.constraints import FREE, Constraint
 from daeron_node.data.shard import Shard
-from daeron_node.problem.constraints import FREE, Constraint
 
 _ROUNDS_AT_ONCE = 10
 _MODELS_AT_ONCE = 16  # their residuals stay in the cache

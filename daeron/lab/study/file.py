@@ -16,6 +16,8 @@ from daeron.lab.gap.judge import NoTrueGap, check_loss
 from daeron.lab.study.in_lock_step import check_lock_step
 from daeron.read_flags import name_list
 from daeron_node.errors import InputError
+from daeron_node.protocol.declaration import Group
+from daeron_node.protocol.settings import FIELDS
 
 MAX_TRIALS = 100_000
 OWN_FLAGS = ("processes", "workers", "out", "json")
@@ -24,8 +26,11 @@ _DEFAULTS = {"seconds": 10.0, "topology": "regular"}
 _UNUSED = {"job", "out", "resume", "seed", "dashboard", "dashboard-port", "bind", "monitor"}
 _UNUSED |= {"secret-file", "insecure", "relay"}
 # All else is the problem or the network, which every method must meet alike.
-_OF_A_METHOD = {"method", "step", "step-rule", "memory", "buffer", "average", "tau", "horizon", "lipschitz"}
-_OF_A_METHOD |= {"radius", "agents", "tol", "max-rounds", "timeout", "topology", "hubs"}
+_OF_A_METHOD = {"hubs"} | {
+    field.flag.removeprefix("--")
+    for field in FIELDS.values()
+    if field.setting.group in (Group.EFFORT, Group.PAPER)
+}
 
 Flags = dict[str, Any]
 _Keys = dict[str, tuple[str, Any]]  # each flag's place in the file, and its value

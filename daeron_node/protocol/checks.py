@@ -1,0 +1,111 @@
+"""Settings that make no sense are refused before any work begins."""
+
+import re
+
+from daeron_node.constraints import parse_constraint
+from daeron_node.errors import InputError
+from daeron_node.protocol.declaration import flag
+from daeron_node.protocol.settings import (
+    FIELDS,
+    GRAPH_FORMS,
+    GRAPHS,
+    METHODS,
+    OWN_GRAPH,
+    OWN_METHOD,
+    Settings,
+    has_references,
+)
+from daeron_node.protocol.state import NAME_RULE, is_valid_name
+
+_MAX_DEGREE = 32
+NO_ROW_TERMS = "a custom objective takes no --weights, --offset or --exposure; it gets every column in X"
+_RULE_NEEDS = {
+    "constant": ("step",),
+    "theorem": ("agents", "lipschitz", "horizon"),
+    "active": ("step", "tau"),
+    "clock": ("step", "tau", "agents"),
+    "count": ("step", "tau", "agents"),
+}
+
+
+def check_settings(settings: Settings) -> None:
+    """Each value against its declaration, and then the values against each other."""
+    values = settings._asdict()
+    for name, field in FIELDS.items():
+        field.check(values[name])
+    for name, field in FIELDS.items():
+        if values[name] != field.default and field.setting.for_loss not in ("", settings.loss):
+            raise InputError(f"{field.flag} needs --loss {field.setting.for_loss}")
+    _check_topology(settings)
+    if settings.keep_departed and settings.loss in ("custom", "multinomial"):
+        raise InputError(f"--keep-departed can't be combined with --loss {settings.loss}")
+    for name in settings.require:
+        if not is_valid_name(name):
+            raise InputError(f"--require names {name!r}, but a node's name has {NAME_RULE}")
+    _check_method(settings)
+    _check_statistics(settings)
+    if settings.loss == "custom" and settings.has_row_terms:
+        raise InputError(NO_ROW_TERMS)
+    if parse_constraint(settings.constraint).radius is not None and (settings.l1 or settings.tune == "l1"):
+        raise InputError("--l1 can't be combined with a ball; use a box, or --l2")
+    if settings.method != "plain" and (settings.step_rule != "constant" or settings.memory != "table"):
+        raise InputError("--step-rule and --memory need --method plain")
+    missing = [flag(field) for field in _RULE_NEEDS[settings.step_rule] if not values[field]]
+    if settings.method in METHODS[1:] and missing:
+        chosen = f"--method {settings.method}"
+        chosen += "" if settings.step_rule == "constant" else f" --step-rule {settings.step_rule}"
+        raise InputError(f"{chosen} needs {' and '.join(missing)}, above 0")
+    if settings.method == "auto" and settings.average:
+        raise InputError("--average needs another --method; the default method averages by itself")
+
+
+def _check_statistics(settings: Settings) -> None:
+    tuning = f"--{settings.tune} auto" * bool(settings.tune)
+    for wanted in filter(None, (tuning, "--holdout" * bool(settings.holdout))):
+        clashes = {
+            f"--method {settings.method}": settings.method != "auto",
+            "a custom objective": settings.loss == "custom",
+            "--keep-departed": settings.keep_departed,
+            "--tol 0": settings.tol == 0,
+        }
+        for clash in (words for words, holds in clashes.items() if holds):
+            raise InputError(f"{wanted} can't be combined with {clash}")
+    if settings.loss == "multinomial" and (settings.offset or settings.exposure):
+        raise InputError(
+            "--loss multinomial takes no --offset or --exposure: it would move every class alike"
+        )
+    if settings.loss == "multinomial" and settings.method != "auto":
+        raise InputError("--loss multinomial needs --method auto")
+    for choice in settings.reference:
+        if "=" not in choice:
+            raise InputError(f"--reference {choice!r} is not COLUMN=LEVEL")
+        if not has_references(settings):
+            raise InputError(
+                "--reference needs the default method and a built-in loss, with no penalty or constraint: "
+                "otherwise every level has a coefficient"
+            )
+
+
+def _check_method(settings: Settings) -> None:
+    method = settings.method
+    if method.startswith(OWN_METHOD):
+        if not (name := method.removeprefix(OWN_METHOD)).isidentifier():
+            raise InputError(f"--method MODULE:NAME must end in the name of a class, not in {name!r}")
+    elif method not in METHODS:
+        raise InputError(f"--method must be one of {', '.join(METHODS)}, or MODULE:NAME, not {method!r}")
+    if method in ("tracking", "admm") and (settings.l1 or settings.constraint):
+        raise InputError(f"--method {method} takes no --l1 and no --constraint; dda and dgd do")
+
+
+def _check_topology(settings: Settings) -> None:
+    kind, _, size = settings.topology.partition(":")
+    if settings.topology in ((OWN_GRAPH,) if settings.links else GRAPHS):
+        return
+    if kind == "regular":
+        if not (re.fullmatch(r"[0-9]{1,4}", size) and 2 <= int(size) <= _MAX_DEGREE):
+            raise InputError(f"--topology regular needs a degree from 2 to {_MAX_DEGREE}, not {size!r}")
+    elif kind == "geometric":
+        if not (re.fullmatch(r"[0-9]*\.?[0-9]+", size) and float(size) <= 1.5):
+            raise InputError(f"--topology geometric needs a radius from 0 to 1.5, not {size!r}")
+    else:
+        raise InputError(f"--topology must be one of {GRAPH_FORMS}, or a file, not {settings.topology!r}")
