@@ -25,6 +25,10 @@ class Publish(NamedTuple):
     snapshot: Snapshot
 
 
+class Withdraw(NamedTuple):
+    """The job has no model any more, since the last site was forgotten."""
+
+
 class Store(NamedTuple):
     """A site's summary is to be stored, or deleted if there is none."""
 
@@ -36,4 +40,4 @@ class Finish(NamedTuple):
     """The job has been stopped."""
 
 
-Action = Reply | Event | Publish | Store | Finish
+Action = Reply | Event | Publish | Withdraw | Store | Finish

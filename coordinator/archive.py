@@ -2,22 +2,26 @@
 
 import math
 import os
-import sys
+import time
+from functools import partial
 from pathlib import Path
 
 from coordinator.actions import Event
-from coordinator.history import ModelHistory
+from coordinator.custody import Custody
 from daeron_node.errors import InputError
 from daeron_node.limits import LONGEST_LOGGED_MODEL
 from daeron_node.membership.timing import model_pause
 from daeron_node.protocol.settings import Settings, differences, missing_from
 from daeron_node.protocol.state import Snapshot
 from daeron_node.records import layout
+from daeron_node.records.backlog import Writer, last_attempts
 from daeron_node.records.checkpoint import Checkpoint, CheckpointFile
 from daeron_node.records.files import Warn, hold_lock
+from daeron_node.records.history import ModelHistory
 from daeron_node.records.log import EventLog
+from daeron_node.records.model import PIECE
 from daeron_node.records.model_file import ModelFile
-from daeron_node.records.result import SUCCESSES, cautions
+from daeron_node.records.result import cautions
 from daeron_node.records.summaries import SummaryFiles
 from daeron_node.runtime.addresses import Address
 
@@ -39,9 +43,12 @@ class Archive:
             )
         self.job, self.snapshot = stored.job, stored.snapshot
         self.log = EventLog(layout.coordinator_log(out), say)
-        self.model_file = ModelFile(layout.model_file(out), "coordinator", say)
+        self.model_file = ModelFile(layout.model_file(out), "coordinator")
         self.summaries = SummaryFiles(out, say)
         self.history = ModelHistory(out, settings, say)
+        self.history.refresh()
+        self.custody = Custody(settings, self.history, self.summaries, say, time.monotonic())
+        self.writer = Writer(say)  # of the checkpoint
         self.model = self.snapshot  # for model.json
         self.model_due = self.store_due = math.inf
         self.next_model = self.next_store = -math.inf
@@ -53,8 +60,7 @@ class Archive:
         if event.event == "job":
             # Stored before any node hears of it, or a restart could name a second job and shut them out.
             self.job = event.fields["job"]
-            self.store.flush()
-            self.store.save(Checkpoint(self.job, self.settings, self.snapshot), durable=False)
+            self._save_at_once()
         if event.message:
             self.say(event.message)
 
@@ -62,8 +68,6 @@ class Archive:
         before, incumbent = self.snapshot, snapshot.incumbent
         self.job, self.snapshot = job, snapshot
         self.store_due = -math.inf if incumbent.verdict else self.next_store
-        if incumbent.verdict in SUCCESSES and snapshot.members:
-            self.history.add(snapshot)
         if self._may_replace_model(snapshot):
             self.model, self.model_due = snapshot, -math.inf if incumbent.verdict else self.next_model
         if (
@@ -84,6 +88,13 @@ class Archive:
             words = f"{incumbent.verdict} on {nodes}, with the loss {incumbent.loss:.8g}"
             self.say("; warning: ".join([words, *cautions(self.settings, snapshot)]))
 
+    def withdraw(self, now: float) -> None:
+        self.snapshot = self.model = None
+        self.model_due = math.inf
+        self._save_at_once()
+        self.custody.store(self.model_file.place, partial(self.model_file.write, self.settings, None), now)
+        self.log.write("withdrawn", {})
+
     def _may_replace_model(self, snapshot: Snapshot) -> bool:
         if missing_from(snapshot.members, self.settings):
             return False
@@ -93,28 +104,49 @@ class Archive:
 
     @property
     def due(self) -> float:
-        return min(self.model_due, self.store_due)
+        return min(self.model_due, self.store_due, self.custody.due)
 
     def store_if_due(self, now: float) -> None:
-        if self.model is not None and now >= self.model_due:
+        if self.model is not None and (now >= self.model_due or self.model_file.failed):
             self._write_model(self.model, now)
         if now >= self.store_due:
             self.store_due, self.next_store = math.inf, now + max(_STORE_INTERVAL, self.next_model - now)
-            self.store.save_soon(Checkpoint(self.job, self.settings, self.snapshot))
+            self._save_soon()
 
-    def _write_model(self, model: Snapshot, now: float) -> None:
+    def _save_soon(self, durable: bool = True) -> None:
+        checkpoint = Checkpoint(self.job, self.settings, self.snapshot)
+        self.writer.put(str(self.store.path), partial(self.store.save, checkpoint, durable))
+
+    def _save_at_once(self) -> None:
+        self._save_soon(durable=False)
+        self.writer.flush()
+
+    def _write_model(self, model: Snapshot, now: float, last: bool = False) -> None:
+        file, size = self.model_file, len(model.incumbent.best)
+        is_failing = file.failed or self.custody.backlog.owes(file.place)
         # Whoever hears of a verdict may read the file at once.
-        wait = bool(model.incumbent.verdict) or now == sys.float_info.max
-        if self.model_file.busy and not wait:
+        if model.incumbent.verdict or size <= PIECE or is_failing or last:
+            self.custody.store(file.place, partial(file.write, self.settings, model), now)
+        elif file.busy:
             self.model_due = now + _STORE_INTERVAL
             return
-        self.model_file.write(self.settings, model, wait)
+        else:
+            file.write_soon(self.settings, model)
         self.model_due = math.inf
-        self.next_model = now + _MODEL_INTERVAL + _REST * model_pause(len(model.incumbent.best))
+        self.next_model = now + _MODEL_INTERVAL + _REST * model_pause(size)
+
+    def finish(self, now: float) -> str:
+        """Writes all that is owed. Returns why a model or a summary is not stored, or ""."""
+        if self.model_due == math.inf:
+            self.model_file.flush()
+        if self.model is not None and (self.model_due < math.inf or self.model_file.failed):
+            self._write_model(self.model, now, last=True)
+        if self.store_due < math.inf:
+            self._save_soon()
+        last_attempts(self.custody.backlog)
+        self.writer.finish()
+        return self.custody.backlog.failure()
 
     def close(self, dropped: int) -> None:
-        self.store_if_due(sys.float_info.max)
-        self.model_file.flush()
-        self.store.flush()
         self.log.write("exit", {"dropped": dropped})
         self.log.close()

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from coordinator.actions import Event, Publish, Reply, Store
+from coordinator.actions import Event, Publish, Reply, Store, Withdraw
 from coordinator.pooling import Estimate, Pooling
 from coordinator.registry import Registry
 from coordinator.roster import Record
@@ -109,6 +109,10 @@ class KeepingRegistry(Registry):
             return f"{name!r} is live, and would leave a new summary at once; stop it first"
         if name not in self.kept:
             return f"no site {name!r} counts; the sites are {listed(sorted(self.kept)) or 'none'}"
+        if len(self.kept) == 1:
+            self.shown = self.finished = self.snapshot = None
+            self.trend.clear()
+            self.out.append(Withdraw())
         self._store(name, None, -math.inf)
         self._start_afresh()
         self.out.append(Event("forget", {"node": name}, f"{name} no longer counts"))

@@ -11,16 +11,26 @@ from typing import Any, NamedTuple
 
 import zmq
 
-from coordinator.actions import Action, Event, Finish, Publish, Reply, Store
+from coordinator.actions import Action, Event, Finish, Publish, Reply, Withdraw
 from coordinator.archive import Archive
 from coordinator.echo import Echo
 from coordinator.registry import GRACE, Registry
+from daeron_node.errors import DaeronError
 from daeron_node.protocol.codec import BadMessage, OtherVersion, decode, encode
-from daeron_node.protocol.messages import NOBODY, Envelope, Join, Overview, Ping, Refusal
+from daeron_node.protocol.finished import FitOffer
+from daeron_node.protocol.messages import NOBODY, Envelope, Join, Overview, Ping, Refusal, Stop
 from daeron_node.protocol.settings import Settings
+from daeron_node.protocol.state import Snapshot
 from daeron_node.records.files import Warn
 from daeron_node.records.result import SUCCESSES
-from daeron_node.runtime.addresses import Address, bind, is_loopback, parse_address, refuse_open_door
+from daeron_node.runtime.addresses import (
+    Address,
+    bind,
+    is_loopback,
+    is_outbound,
+    parse_address,
+    refuse_open_door,
+)
 from daeron_node.runtime.coordinator_socket import RELAY_NOTICE
 from daeron_node.runtime.frames import MARKER
 from daeron_node.runtime.monitor import Monitor, Reading, incumbent_readings, start_monitor
@@ -44,6 +54,12 @@ class CoordinatorOptions(NamedTuple):
     grace: float = GRACE
     monitor: str = ""  # HOST:PORT for metrics and the health check
     relay: bool = False
+
+
+class NotStored(DaeronError):
+    def __init__(self, failure: str, model: Snapshot | None) -> None:
+        super().__init__(f"the job has ended with results that are not stored: {failure}")
+        self.model = model
 
 
 def run_coordinator(
@@ -80,8 +96,11 @@ def run_coordinator(
         )  # fmt: skip
         on_ready(address)
         relay = Relay(router, forwards=options.relay)
-        Server(registry, relay, security, archive, signals, Echo(security, address), monitor).run()
+        server = Server(registry, relay, security, archive, signals, Echo(security, address), monitor)
+        server.run()
         router.close(200)
+        if server.unstored:
+            raise NotStored(server.unstored, archive.model)
     finally:
         context.destroy()
 
@@ -102,6 +121,7 @@ class Server:
         self.closings = self.router.get_monitor_socket(zmq.EVENT_DISCONNECTED)
         self.next_beat, self.next_check, self.earliest_check = 0.0, math.inf, 0.0
         self.finished = False
+        self.unstored = ""  # why, once it has finished
 
     def run(self) -> None:
         registry, gate = self.registry, self.security.gate
@@ -132,8 +152,15 @@ class Server:
                 self._check_connections()
             self._carry_out(registry.tick(time.monotonic()))
             self.archive.store_if_due(time.monotonic())
+            for reply in self.archive.custody.retry(time.monotonic()):
+                self._reply(reply)
+        self._finish()
         self.router.disable_monitor()
         self.archive.close(registry.dropped)
+
+    def _finish(self) -> None:
+        if not self.finished:
+            self.finished, self.unstored = True, self.archive.finish(time.monotonic())
 
     def _note_closings(self) -> None:
         for _ in range(_MOST_AT_ONCE):
@@ -187,6 +214,9 @@ class Server:
                     self.relay.receive(route, data, time.monotonic())
                     continue
                 envelope = decode(data)
+                if isinstance(envelope.body, FitOffer):
+                    self._answer_offer(route, envelope, envelope.body)
+                    continue
             except BadMessage as error:
                 self.registry.dropped += 1
                 if isinstance(error, OtherVersion):
@@ -201,23 +231,33 @@ class Server:
                 if self.relay.forwards:
                     self._send(route, RELAY_NOTICE)
 
+    def _answer_offer(self, route: bytes, envelope: Envelope, offer: FitOffer) -> None:
+        if envelope.job and envelope.job == self.registry.job:
+            outbound = is_outbound(envelope.sender.address)
+            for reply in self.archive.custody.answer(route, offer, outbound, time.monotonic()):
+                self._reply(reply)
+
     def _carry_out(self, actions: list[Action]) -> None:
-        for action in actions:
+        if any(isinstance(action, Finish) for action in actions):
+            self._finish()  # first, so that whoever stopped the job learns whether all is stored
+        for asked in actions:
+            action = self.archive.custody.take(asked, time.monotonic())
             if isinstance(action, Reply):
                 self._reply(action)
             elif isinstance(action, Event):
                 self.archive.record(action)
             elif isinstance(action, Publish):
                 self.archive.publish(self.registry.job, action.snapshot)
-            elif isinstance(action, Store):
-                self.archive.summaries.save(*action)
-            elif isinstance(action, Finish):
-                self.finished = True
+                self.archive.store_if_due(time.monotonic())  # before anybody hears of it
+            elif isinstance(action, Withdraw):
+                self.archive.withdraw(time.monotonic())
 
     def _reply(self, reply: Reply) -> None:
         route, body = reply
         if isinstance(body, Overview):
             body = body._replace(fullest=self.archive.history.fullest)
+        elif isinstance(body, Stop):
+            body = Stop(self.unstored)
         self._send(route, encode(Envelope(self.registry.job, NOBODY, body)))
 
     def _send(self, route: bytes, data: bytes) -> None:

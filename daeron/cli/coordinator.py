@@ -3,7 +3,7 @@
 import argparse
 import socket
 
-from daeron.cli.console import say
+from daeron.cli.console import say, show
 from daeron.cli.flags import (
     add_job_flag,
     add_monitor_flag,
@@ -13,6 +13,8 @@ from daeron.cli.flags import (
     settings_from,
 )
 from daeron_node.protocol.settings import FIELDS
+from daeron_node.records.model import model_pieces
+from daeron_node.records.result import to_model
 from daeron_node.runtime.addresses import WILDCARDS, Address, is_loopback, is_loopback_everywhere
 
 
@@ -29,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from coordinator.server import CoordinatorOptions, run_coordinator
+    from coordinator.server import CoordinatorOptions, NotStored, run_coordinator
 
     def announce(address: Address) -> None:
         say(f"the coordinator listens at {address}")
@@ -44,5 +46,11 @@ def main(args: argparse.Namespace) -> int:
     options = CoordinatorOptions(
         args.bind, args.out, args.secret_file, args.insecure, monitor=args.monitor, relay=args.relay
     )
-    run_coordinator(options, settings_from(args), say, announce)
+    settings = settings_from(args)
+    try:
+        run_coordinator(options, settings, say, announce)
+    except NotStored as error:
+        if error.model is not None:  # this is the last place that it can go
+            show(b"".join(model_pieces(to_model(settings, error.model))).decode())
+        raise
     return 0

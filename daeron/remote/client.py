@@ -83,7 +83,8 @@ class Client:
             raise InputError(refusal)
 
     def stop(self) -> None:
-        self.ask(Stop(), Stop, patience=PATIENCE + 2)
+        if unstored := self.ask(Stop(), Stop, patience=PATIENCE + 2).unstored:
+            raise DaeronError(f"the job has stopped with results that are not stored: {unstored}")
 
 
 def status_json(overview: Overview, join: Address) -> dict[str, Any]:
@@ -107,6 +108,7 @@ def status_json(overview: Overview, join: Address) -> dict[str, Any]:
         "model": model_to_json(to_model(overview.settings, snapshot)) if snapshot else None,
         "converged": overview.verdict in SUCCESSES,
         "verdict": overview.verdict,
+        "unstored": overview.unstored,
         "trend": list(overview.trend),
         "missing": missing_nodes(overview),
         "fullest_model": overview.fullest and overview.fullest._asdict(),

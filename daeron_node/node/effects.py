@@ -39,13 +39,29 @@ class SavePooled(NamedTuple):
     snapshot: Snapshot
 
 
+class FitEnded(NamedTuple):
+    snapshot: Snapshot
+
+
+class FitStored(NamedTuple):
+    """The coordinator has stored the node's present model."""
+
+    snapshot: Snapshot
+
+
+class FitUnclaimed(NamedTuple):
+    """The coordinator has said nothing of a finished fit, so this may be the only place that has it."""
+
+    snapshot: Snapshot
+
+
 class Exit(NamedTuple):
     status: int
     message: str = ""  # for the terminal alone, since it may quote cells
     public: str = ""  # for the log
 
 
-Effect = Send | Log | LogLoss | Save | SavePooled | Exit
+Effect = Send | Log | LogLoss | Save | SavePooled | FitEnded | FitStored | FitUnclaimed | Exit
 
 
 class Task(NamedTuple):

@@ -20,6 +20,7 @@ from daeron_node.errors import DaeronError, Refused
 from daeron_node.evaluation.evaluator import Evaluator
 from daeron_node.membership.timing import model_pause
 from daeron_node.methods import public
+from daeron_node.node.courier import Courier
 from daeron_node.node.edge import Edge
 from daeron_node.node.effects import COORDINATOR, Effect, Exit, Log, Save, Task
 from daeron_node.node.follower import Follower
@@ -32,6 +33,7 @@ from daeron_node.problem.checks import check_settings
 from daeron_node.problem.objective import Objective
 from daeron_node.protocol import messages as m
 from daeron_node.protocol.codec import BadMessage
+from daeron_node.protocol.finished import FitReceipt, Unstored
 from daeron_node.protocol.schema import Schema, merge
 from daeron_node.protocol.settings import Settings, differences
 from daeron_node.protocol.shapes import check_capacity, check_members, check_snapshot, require
@@ -60,6 +62,7 @@ class Node:
         self.learner, self.pid = process.learner, pid
         self.role: Role = Edge(process) if edge else Joining(process)
         self.visit = Visit(process)
+        self.courier = Courier(process)
         self.wake = -math.inf  # when `tick` wants to be called, if no message comes first
         self.now = 0.0  # at the last tick
         self.read_traffic: Callable[[], m.Traffic] = m.Traffic  # the driver's, since only it sees bytes
@@ -187,9 +190,15 @@ class Node:
         ):
             pause = max(process.timing.saving, _SAVE_REST * model_pause(len(measured[1].incumbent.best)))
             self.saved, self.next_save = measured, now + pause
-            process.emit(Save(self.snapshot()))
+            self._save(now)
+        self.courier.tick(now)
         task_due = math.inf if process.busy else now if self.visit.request else self.role.task_due(now)
-        self.wake = min(wake, session.due, task_due)
+        self.wake = min(wake, session.due, task_due, self.courier.due)
+
+    def _save(self, now: float) -> None:
+        snapshot = self.snapshot()
+        self.process.emit(Save(snapshot))
+        self.courier.note(snapshot, now)
 
     # The coordinator
 
@@ -216,6 +225,8 @@ class Node:
             self.role.hint_gone(body.process_ids, now)
         elif isinstance(body, SummaryRequest | m.Pooled):
             self.visit.receive(body)
+        elif isinstance(body, FitReceipt | Unstored):
+            self.courier.receive(body, now)
         else:
             raise BadMessage("not a message from a coordinator")
 
@@ -300,7 +311,8 @@ class Node:
         for address in (*self.role.farewell_addresses(), COORDINATOR):
             process.send(address, m.Farewell(error))
         if process.admitted:
-            process.emit(Save(self.snapshot()))
+            self._save(self.now)
+            self.courier.depart()
 
 
 def _not_finite(error: Exception) -> DaeronError:

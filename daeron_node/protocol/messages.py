@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from daeron_node.arrays import NO_VECTOR, Counters, Matrix, Vector
 from daeron_node.protocol.evaluations import Evaluation
+from daeron_node.protocol.finished import FitOffer, FitReceipt, Unstored
 from daeron_node.protocol.profiles import Profile, Remarks
 from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.settings import Settings
@@ -224,6 +225,8 @@ class Refusal(NamedTuple):
 class Stop(NamedTuple):
     """From a client to the coordinator, from there to every node, and back to the client."""
 
+    unstored: str = ""  # why a model or a summary could not be written
+
 
 # Between a client and the coordinator
 
@@ -280,6 +283,7 @@ class Overview(NamedTuple):
     trend: tuple[float, ...]
     fullest: KeptModel | None = None  # the finished model of the most rows
     unchanged: bool = False  # the snapshot is left out, since the query holds it
+    unstored: str = ""  # why a model or a summary is not written yet
     remarks: Remarks = Remarks()  # also while there is no snapshot
 
     @property
@@ -305,6 +309,7 @@ Body = (
     | Hello | Job | Join | Welcome | Status | Noted | Gone | Refusal | Stop
     | Query | Overview | Ping | Pong | Receipt
     | SummaryRequest | Summary | Pooled | Forget | Forgotten | MethodMessage
+    | FitOffer | FitReceipt | Unstored
 )  # fmt: skip
 KINDS: tuple[type[Body], ...] = Body.__args__
 

@@ -1,7 +1,6 @@
 """Stored state: 8 bytes of magic, the format, a CRC-32 of the rest, and a msgpack record."""
 
 import struct
-import threading
 import zlib
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +12,7 @@ from daeron_node.protocol.codec import BadMessage, pack, unpack
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import check_snapshot
 from daeron_node.protocol.state import Snapshot
-from daeron_node.records.files import Warn, WriteGuard, write_atomically
+from daeron_node.records.files import Warn, make_private_folder, write_atomically
 
 FORMAT = 2  # its records have more fields at their ends than those of format 1, which read as their defaults
 _MAGIC = b"DAERONCK"
@@ -66,11 +65,8 @@ def from_bytes(data: bytes) -> Checkpoint:
 class CheckpointFile:
     def __init__(self, path: Path, warn: Warn) -> None:
         self.path, self.previous = path, path.with_suffix(".prev")
-        self.warn, self.guard = warn, WriteGuard(path, warn)
+        self.warn = warn
         self.whole = True
-        self.waiting: Checkpoint | None = None
-        self.writer: threading.Thread | None = None
-        self.lock = threading.Lock()
 
     def load(self) -> Checkpoint | None:
         for path, fallback in ((self.path, "the one before it"), (self.previous, "the other nodes")):
@@ -87,29 +83,9 @@ class CheckpointFile:
         return None
 
     def save(self, checkpoint: Checkpoint, durable: bool = True) -> None:
-        with self.guard:
-            # A damaged file must not push the last whole one out.
-            keep_as = self.previous if self.whole else None
-            write_atomically(self.path, to_bytes(checkpoint), durable, keep_as, writer="new")
-            self.whole = True
-
-    def save_soon(self, checkpoint: Checkpoint) -> None:
-        """From a thread, since others wait for a loop while the disk syncs. Only the latest is written."""
-        with self.lock:
-            self.waiting = checkpoint
-            if self.writer is None:
-                self.writer = threading.Thread(target=self._write_waiting, daemon=True)
-                self.writer.start()
-
-    def _write_waiting(self) -> None:
-        while True:
-            with self.lock:
-                checkpoint, self.waiting = self.waiting, None
-                if checkpoint is None:
-                    self.writer = None
-                    return
-            self.save(checkpoint)
-
-    def flush(self) -> None:
-        if (writer := self.writer) is not None:
-            writer.join()
+        """Raises OSError."""
+        make_private_folder(self.path.parent)
+        # A damaged file must not push the last whole one out.
+        keep_as = self.previous if self.whole else None
+        write_atomically(self.path, to_bytes(checkpoint), durable, keep_as, writer="new")
+        self.whole = True

@@ -5,7 +5,7 @@ import errno
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from daeron_node.errors import InputError
@@ -15,6 +15,7 @@ Warn = Callable[[str], None]
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 _WARN_EVERY = 60.0
+OWNER_ONLY = 0o700
 
 
 def write_atomically(
@@ -51,7 +52,7 @@ class WriteGuard:
     def __enter__(self) -> None:
         if self.failing:
             with contextlib.suppress(OSError):  # the disk may have been too full for the folder itself
-                self.path.parent.mkdir(parents=True, exist_ok=True)
+                make_private_folder(self.path.parent)
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> bool:
         if (
@@ -65,15 +66,42 @@ class WriteGuard:
         return self.failing
 
 
+def make_private_folder(path: Path) -> None:
+    """It and each missing parent are for their owner alone. A folder that exists stays as it is."""
+    try:
+        path.mkdir(OWNER_ONLY, exist_ok=True)
+    except FileNotFoundError:
+        if path.parent == path:
+            raise
+        make_private_folder(path.parent)
+        path.mkdir(OWNER_ONLY, exist_ok=True)
+
+
 def make_folder(path: Path) -> bool:
     """False if the disk is full, which the writes that follow will warn of."""
     try:
-        path.mkdir(parents=True, exist_ok=True)
+        make_private_folder(path)
     except OSError as error:
         if error.errno in _DISK_FULL:
             return False
         raise InputError(f"can't make the folder {path}: {error.strerror}; choose another --out") from None
     return True
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Raises BlockingIOError while another process is within."""
+    make_private_folder(path.parent)
+    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o644)
+    try:
+        free = True
+        with contextlib.suppress(OSError):  # some network file systems have no locks
+            free = try_lock(descriptor)
+        if not free:
+            raise BlockingIOError(errno.EAGAIN, "another process is writing there")
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def hold_lock(path: Path, taken: str) -> None:

@@ -11,6 +11,10 @@ def models_folder(out: Path) -> Path:
     return out / "models"
 
 
+def models_lock(out: Path) -> Path:
+    return out / "state" / "models.lock"
+
+
 def node_log(out: Path, name: str) -> Path:
     return out / "logs" / f"{name}.jsonl"
 

@@ -12,7 +12,7 @@ from daeron_node.protocol.state import is_valid_name
 from daeron_node.protocol.summaries import Summary
 from daeron_node.records import layout
 from daeron_node.records.checkpoint import framed, unframed
-from daeron_node.records.files import Warn, WriteGuard, write_atomically
+from daeron_node.records.files import Warn, make_private_folder, write_atomically
 
 FORMAT = 1
 _MAGIC = b"DAERONSM"
@@ -28,11 +28,13 @@ class Kept(NamedTuple):
 class SummaryFiles:
     def __init__(self, out: Path, warn: Warn) -> None:
         self.folder, self.warn = layout.summaries_folder(out), warn
-        self.guard = WriteGuard(self.folder, warn)
 
     def _path(self, name: str) -> Path:
         # Some file systems take North and north for one name.
         return self.folder / ("".join("+" * letter.isupper() + letter for letter in name) + ".summary")
+
+    def place_of(self, name: str) -> str:
+        return str(self._path(name))
 
     def load(self, settings: Settings) -> list[Kept]:
         found = []
@@ -53,12 +55,9 @@ class SummaryFiles:
         return found
 
     def save(self, name: str, kept: Kept | None) -> None:
-        """None deletes it."""
-        with self.guard:
-            if kept is None:
-                self._path(name).unlink(missing_ok=True)
-            else:
-                self.folder.mkdir(exist_ok=True)
-                write_atomically(
-                    self._path(name), framed(pack(kept), _MAGIC, FORMAT), durable=True, writer="new"
-                )
+        """None deletes it. Raises OSError."""
+        if kept is None:
+            self._path(name).unlink(missing_ok=True)
+        else:
+            make_private_folder(self.folder)
+            write_atomically(self._path(name), framed(pack(kept), _MAGIC, FORMAT), durable=True, writer="new")

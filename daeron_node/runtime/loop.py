@@ -199,8 +199,10 @@ class Loop:
         ending, mesh = self.exit or Exit(0), self.mesh
         fields = {"status": ending.status, "error": ending.public, "steps": self.node.learner.steps}
         self.storage.log.write("exit", fields | self.node.counted_traffic()._asdict())
-        self.storage.flush()
         mesh.close(_FAREWELL_MS)
         self.coordinator.close(_FAREWELL_MS)
+        unstored = self.storage.finish()
         if ending.status:
             raise (InputError if ending.status == InputError.exit_status else DaeronError)(ending.message)
+        if unstored:
+            raise DaeronError(f"this node has left with a model that is not stored: {unstored}")

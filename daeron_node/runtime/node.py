@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from daeron_node.data.shard import Shard
-from daeron_node.errors import InputError
+from daeron_node.errors import DaeronError, InputError
 from daeron_node.evaluation.evaluator import Evaluator
 from daeron_node.node.node import Node
 from daeron_node.protocol.checks import check_settings
@@ -110,10 +110,13 @@ def run_node(
         del rows  # so that their memory is freed when new ones come
         watch.follow(read) if options.follow else watch.notice_a_change()
         storage = Storage(node, Path(options.out), store, job.public, say)
+        storage.stands_in = lifeline is None  # a local cluster's owner starts its coordinator again
         if options.once:
             storage.on_pooled = signals.request
         signals.orderly = True
         Loop(node, mesh, coordinator, storage, signals, options.faults, watch, monitor).run()
+        if options.once and not storage.pooled:
+            raise DaeronError("the visit was ended before the coordinator had stored its summary")
     except Ending:
         return
     finally:

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import daeron as api
-from coordinator import history
 from daeron_node.protocol.schema import Column, Schema
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Incumbent, Snapshot
+from daeron_node.records import history
 from tests.processes.helpers import Sites, expect_optimum, one_message, start_job, stored_model
 from tests.support.processes import daeron, wait_until
 
