@@ -23,7 +23,9 @@ from daeron_node.protocol.schema import (
 
 def assemble(table: Table) -> Shard:
     """The table's blocks are used up, so that memory never holds much more than one copy of the rows."""
-    complete = without_zero_weights(table, complete_rows(table))
+    complete = complete_rows(table)
+    dropped = table.rows - sum(int(mask.sum()) for mask in complete)
+    complete = without_zero_weights(table, complete)
     levels, ranks = _sorted_levels(table, complete)
     fields = table.fields
     columns = tuple(Column(f.name, levels.get(i, ())) for i, f in enumerate(fields) if f.role == "feature")
@@ -50,7 +52,8 @@ def assemble(table: Table) -> Shard:
         features = table.sparse[0].keep(np.concatenate(complete)).features(feature_count(schema))
     else:
         features = features_of(table, complete, columns, ranks)
-    return Shard(features, apart.get("target", np.zeros(len(features))), schema, apart.get("weights"), offset)
+    target = apart.get("target", np.zeros(len(features)))
+    return Shard(features, target, schema, apart.get("weights"), offset, dropped)
 
 
 def _sorted_levels(

@@ -18,11 +18,15 @@ class Shard(NamedTuple):
     schema: Schema
     weights: Floats | None = None
     offset: Floats | None = None  # with the log of any exposure added
+    dropped_rows: int = 0  # left out for their missing cells
+    units: tuple[tuple[str, str], ...] = ()  # a column's name, and the currency sign that its cells carried
+    part: tuple[int, int] = (0, 1)  # which of how many parts of one table
 
 
 def split_shard(shard: Shard, parts: int, how: str, seed: int) -> list[Shard]:
     """Parts whose sizes differ by at most one row. Each lists only the sparse columns that it has."""
-    return [take_rows(shard, rows) for rows in _deal(len(shard.target), parts, how, seed)]
+    dealt = _deal(len(shard.target), parts, how, seed)
+    return [_part(shard, dealt, index) for index in range(parts)]
 
 
 def take_part(shard: Shard, index: int, parts: int, how: str, seed: int) -> Shard:
@@ -30,7 +34,13 @@ def take_part(shard: Shard, index: int, parts: int, how: str, seed: int) -> Shar
     dealt = _deal(len(shard.target), parts, how, seed)
     if not 0 <= index < parts:
         raise InputError(f"there is no part {index}: the {parts} parts are numbered from 0")
-    return take_rows(shard, dealt[index])
+    return _part(shard, dealt, index)
+
+
+def _part(shard: Shard, dealt: list[Integers], index: int) -> Shard:
+    """The dropped rows are dealt out too, so that the parts' counts add up to the table's."""
+    dropped = len(range(index, shard.dropped_rows, len(dealt)))
+    return take_rows(shard, dealt[index])._replace(dropped_rows=dropped, part=(index, len(dealt)))
 
 
 def _deal(rows: int, parts: int, how: str, seed: int) -> list[Integers]:
@@ -63,7 +73,7 @@ def take_rows(shard: Shard, rows: Integers) -> Shard:
     """A copy, so that a node can let go of the whole table."""
     weights, offset = (None if values is None else values[rows] for values in (shard.weights, shard.offset))
     features = shard.features.take(rows) if isinstance(shard.features, Design) else shard.features[rows]
-    part = Shard(features, shard.target[rows], shard.schema, weights, offset)
+    part = Shard(features, shard.target[rows], shard.schema, weights, offset, units=shard.units)
     if not (isinstance(features, Design) and part.schema.sparse and part.schema.indices):
         return part
     from daeron_node.problem.sparse_design import SparseDesign
