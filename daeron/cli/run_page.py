@@ -7,10 +7,12 @@ from collections.abc import Callable, Iterator
 from daeron.churn.trace import Change
 from daeron.cli.console import say
 from daeron.cli.run_watch import Watcher
+from daeron.dashboard.chronicle import Happening
 from daeron.dashboard.feed import Feed
 from daeron.dashboard.orders import Orders
 from daeron.dashboard.server import Dashboard
 from daeron.lab.gap.live import LiveGap
+from daeron.report.words import file_title
 from daeron_node.errors import InputError
 from daeron_node.protocol.schema import quoted
 
@@ -21,12 +23,15 @@ _EVENTS = {
     "restart": ["kill", "join"],
     "add": ["join"],
 }
+_FREEZES = {"freeze": "frozen", "thaw": "thawed"}
 
 
 @contextlib.contextmanager
 def serve_page(args: argparse.Namespace, watcher: Watcher) -> Iterator[Callable[[], None]]:
     """Gives what the watcher must call now and then, for the buttons to work."""
     nodes, churn, orders = watcher.nodes, watcher.churn, Orders()
+    feed = Feed(nodes.cluster.join, args.secret_file, LiveGap(nodes.shards, churn.frozen))
+    told = 0  # of the changes that the run has made
 
     def strangers() -> set[str]:
         """Nodes that the user has started again by hand, which makes them the user's."""
@@ -47,15 +52,28 @@ def serve_page(args: argparse.Namespace, watcher: Watcher) -> Iterator[Callable[
         if not done:
             raise InputError(f"can't {action} {name}, which is {churn.state_of(name)}")
 
+    def tell_freezes() -> None:
+        """The coordinator never learns of a freeze that is shorter than --timeout."""
+        nonlocal told
+        feed.tell(
+            Happening(change.node, _FREEZES[change.event])
+            for change in churn.made[told:]
+            if change.event in _FREEZES and nodes.cluster.pid(change.node) in churn.ever_frozen
+        )
+        told = len(churn.made)
+
     def attend() -> None:
         orders.carry_out(obey)
+        tell_freezes()
         others = strangers()
         states = {name: churn.state_of(name) for name in nodes.sites if name not in others}
         orders.controls = {"states": states, "needs_file": bool(args.files)}
+        feed.files = {name: file_title(nodes.sites[name].source._asdict()) for name in states}
 
     with Dashboard(args.dashboard_port) as dashboard:
-        dashboard.serve(
-            Feed(nodes.cluster.join, args.secret_file, LiveGap(nodes.shards, churn.frozen)), orders
-        )
+        dashboard.serve(feed, orders)
         say(f"live page: {dashboard.url}")
-        yield attend
+        try:
+            yield attend
+        finally:
+            feed.end()

@@ -2,20 +2,38 @@
 "use strict";
 
 const TOKEN = encodeURIComponent(new URLSearchParams(location.search).get("token"));
-const REFRESH_MS = 200, MOST_POINTS = 3000, MOST_EVENTS = 200, MOST_GUIDES = 60, WINDOW_SECONDS = 60;
+const REFRESH_MS = 200, RETRY_MS = 1000, PATIENCE_MS = 5000;
+const MOST_POINTS = 3000, MOST_EVENTS = 1000, MOST_GUIDES = 60, WINDOW_SECONDS = 60;
 const COLOURS = {
-  live: "#15803d", joined: "#15803d", busy: "#2f6fde", dead: "#d92d20", left: "#667085", absent: "#667085",
-  hung: "#b54708", frozen: "#0e9bc7", isolated: "#7a1fa2",
+  live: "#15803d", joined: "#15803d", counts: "#15803d", busy: "#2f6fde", leads: "#2f6fde", dead: "#d92d20",
+  lost: "#d92d20", left: "#667085", hung: "#b54708", "left out": "#b54708", silent: "#b54708", frozen: "#0e9bc7",
+  thawed: "#0e9bc7", isolated: "#7a1fa2", unknown: "#98a2b3",
 };
 const VERBS = {
   joined: "joined", live: "is back", dead: "died", left: "left", hung: "hangs", isolated: "is isolated",
+  frozen: "was frozen", thawed: "was thawed", leads: "became the leader",
+  lost: "died, or was cut off, while the coordinator was down",
+  "left out": "is left out of the model", counts: "counts in the model again",
+  silent: "the coordinator fell silent", answers: "the coordinator answers again",
+  replaced: "another job has this address", ended: "the job ended",
 };
+const PRESENT = ["live", "isolated", "hung"];
+const CURVES = [
+  { name: "loss", yaxis: "y", line: { color: "#1c2330" } },
+  { name: "proven gap", yaxis: "y2", line: { color: "#2f6fde" } },
+  { name: "estimated gap", yaxis: "y2", line: { color: "#8fb3f0" } },
+  { name: "true gap", yaxis: "y2", line: { color: "#e8890c" } },
+];
 const ALLOWED = { kill: ["up", "frozen"], freeze: ["up"], thaw: ["frozen"], restart: ["up", "frozen", "down"] };
 const LOOK = { font: { family: "system-ui, sans-serif", size: 11, color: "#667085" }, uirevision: "kept" };
-const CONFIG = { displayModeBar: false, responsive: true, doubleClick: "reset", showTips: false };
+const CONFIG = { displayModeBar: false, responsive: true, doubleClick: false, showTips: false };
 
 const cards = new Map(), drawn = new Map();
+const pending = new Set(); // the subjects of orders that have no answer yet
 let points = [], events = [], known = 0;
+let last = null; // the last answer of the server
+let zoom = null; // the times that the user has chosen to see
+let dragging = false;
 
 const $ = id => document.getElementById(id);
 const inert = text => text.replace(/[&<>]/g, mark => `&#${mark.charCodeAt(0)};`);
@@ -33,14 +51,24 @@ function ifChanged(key, value, draw) {
   drawn.set(key, text);
 }
 
+// Whether it was carried out.
 async function order(action, subject) {
+  if (pending.has(subject)) return false;
+  pending.add(subject);
+  let refusal;
   try {
     const answer = await fetch(`/order?token=${TOKEN}`, { method: "POST", body: JSON.stringify({ action, subject }) });
-    $("refusal").textContent = answer.ok ? (await answer.json()).error ?? "" : await answer.text();
+    refusal = answer.ok ? (await answer.json()).error ?? "" : await answer.text();
   } catch {
-    $("refusal").textContent = "The run doesn't answer.";
+    refusal = "The run doesn't answer.";
   }
+  pending.delete(subject);
+  $("refusal").textContent = refusal;
+  return !refusal;
 }
+
+// An order may be done before the second click of a double click.
+const isRepeat = click => click.detail > 1;
 
 // The run knows of a freeze, and of a node that has yet to join, before the coordinator does.
 function nodesOf(job, controls) {
@@ -62,9 +90,9 @@ function newCard(name) {
     const button = buttons.appendChild(element("button", action));
     button.dataset.action = action;
     button.setAttribute("aria-label", `${action} ${name}`);
-    button.onclick = () => order(action, name);
+    button.onclick = click => isRepeat(click) || order(action, name);
   }
-  card.append(element("b", name), element("span"), element("p"), buttons);
+  card.append(element("b", name), element("span"), element("p", "", "file"), element("p"), buttons);
   return card;
 }
 
@@ -72,14 +100,16 @@ function drawNodes(nodes) {
   const census = new Map();
   for (const node of nodes) {
     if (!cards.has(node.name)) cards.set(node.name, newCard(node.name));
-    const card = cards.get(node.name), [, state, work, buttons] = card.children;
+    const card = cards.get(node.name), [, state, file, work, buttons] = card.children;
     card.dataset.state = node.state;
     card.style.setProperty("--colour", colour(node.state));
     state.textContent = node.state + (["", "member"].includes(roleOf(node)) ? "" : `, ${node.role}`);
-    work.textContent = card.title = node.place
+    file.textContent = node.file ?? "";
+    work.textContent = node.place
       ? `${node.rows.toLocaleString("en")} rows, round ${node.round.toLocaleString("en")}` +
         (node.loss === null ? "" : `, loss ${figure(node.loss)}`)
       : "has not joined";
+    card.title = `${file.textContent}\n${work.textContent}`.trim();
     buttons.hidden = !node.control;
     for (const button of buttons.children) button.disabled = !ALLOWED[button.dataset.action].includes(node.control);
     census.set(node.state, (census.get(node.state) ?? 0) + 1);
@@ -118,90 +148,141 @@ function drawGraph({ nodes, links }) {
 }
 
 function drawCurves(now) {
-  const start = Math.max(now - WINDOW_SECONDS, 0);
+  if (dragging) return; // drawing would take the selection from under the pointer
+  const [start, end] = zoom ?? [Math.max(now - WINDOW_SECONDS, 0), now];
   const first = Math.max(points.findLastIndex(point => point.time <= start), 0);
   // Each point is drawn again where it ends, or a figure that is followed by none would get no line.
-  const shown = points.slice(first).flatMap((point, at, all) => [point, { ...point, time: all[at + 1]?.time ?? now }]);
-  const curves = [["loss", "#1c2330"], ["estimated gap", "#2f6fde"], ["true gap", "#e8890c"]].map(([name, color], at) => ({
-    name, x: shown.map(point => point.time), yaxis: at ? "y2" : "y", mode: "lines",
+  const shown = points.slice(first).flatMap((point, at, all) =>
+    (point.time > end ? [] : [point, { ...point, time: all[at + 1]?.time ?? now }]));
+  const curves = CURVES.map(({ name, yaxis, line }) => ({
+    name, yaxis, mode: "lines", line: { ...line, width: 1.8 }, x: shown.map(point => point.time),
     // An exact model has a gap of 0, which a logarithmic axis can't show.
-    y: shown.map(({ figures }) => (at && figures[at] !== null ? Math.max(figures[at], 1e-9) : figures[at])),
-    line: { color, width: 1.8 },
+    y: shown.map(point => point.figures[name] ?? null).map(y => (yaxis === "y2" && y !== null ? Math.max(y, 1e-9) : y)),
   }));
   // The joins with which a job starts are no news.
-  const since = Math.max(start, points.find(point => point.figures[0] !== null)?.time ?? now);
-  const shapes = events.filter(event => event.time > since).slice(-MOST_GUIDES).map(event => ({
+  const since = Math.max(start, points.find(point => Number.isFinite(point.figures.loss))?.time ?? now);
+  const shapes = events.filter(event => event.time > since && event.time <= end).slice(-MOST_GUIDES).map(event => ({
     type: "line", x0: event.time, x1: event.time, y0: 0, y1: 1, yref: "paper", opacity: 0.55, layer: "below",
-    line: { color: colour(event.state), width: 1, dash: "dot" },
+    line: { color: colour(event.what), width: 1, dash: "dot" },
   }));
-  const grid = { gridcolor: "#e9ecf1", zeroline: false };
+  const values = { gridcolor: "#e9ecf1", zeroline: false, fixedrange: true, automargin: true };
+  const isNew = !$("curves").data;
   Plotly.react("curves", curves.filter(curve => curve.y.some(value => value !== null)), {
     ...LOOK, shapes, margin: { l: 68, r: 8, t: 24, b: 36 }, hovermode: "x", showlegend: true,
-    legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom" },
-    xaxis: { title: { text: "seconds" }, anchor: "y2", showgrid: false, zeroline: false, range: [start, now] },
-    yaxis: { ...grid, title: { text: "loss", standoff: 12 }, domain: [0.54, 1] },
-    yaxis2: { ...grid, title: { text: "gap", standoff: 12 }, domain: [0, 0.46], type: "log", exponentformat: "e", nticks: 6, minorloglabels: "none" },
+    legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom", bgcolor: "#fff0" },
+    xaxis: { title: { text: "seconds" }, anchor: "y2", showgrid: false, zeroline: false, range: [start, end], uirevision: null },
+    yaxis: { ...values, title: { text: "loss", standoff: 12 }, domain: [0.54, 1] },
+    yaxis2: { ...values, title: { text: "gap", standoff: 12 }, domain: [0, 0.46], type: "log", exponentformat: "e", nticks: 6, minorloglabels: "none" },
   }, CONFIG);
+  if (isNew) {
+    $("curves").on("plotly_relayout", change => {
+      if ("xaxis.range[0]" in change || "xaxis.range[1]" in change) setZoom([...$("curves").layout.xaxis.range]);
+    });
+    $("curves").on("plotly_doubleclick", () => setZoom(null));
+  }
 }
 
-function drawCoefficients(coefficients) {
+function setZoom(range) {
+  zoom = range;
+  $("follow").hidden = !zoom;
+  if (!zoom) drawCurves(plottedUntil(last));
+}
+
+const plottedUntil = state => (state.ended ? points.at(-1).time : state.now);
+
+// An intercept is in the target's units, and so it gets no bar.
+function drawModel({ intercepts, coefficients, more }) {
   const largest = Math.max(...coefficients.map(([, value]) => Math.abs(value))) || 1;
-  $("coefficients").replaceChildren(...coefficients.map(([name, value]) => {
-    const row = element("div", "", "coefficient"), bar = element("i"), share = (50 * value) / largest;
+  const row = (name, value, share) => {
+    const row = element("div", "", "coefficient"), figures = element("div"), bar = element("i");
     Object.assign(bar.style, { marginLeft: `${50 + Math.min(share, 0)}%`, width: `${Math.abs(share)}%` });
-    row.append(element("span", name), element("span", figure(value)), bar);
+    figures.append(element("span", figure(value)), bar);
+    row.append(element("span", name), figures);
     return row;
-  }));
+  };
+  $("coefficients").replaceChildren(
+    ...intercepts.map(([name, value]) => row(name, value, 0)),
+    ...coefficients.map(([name, value]) => row(name, value, (50 * value) / largest)),
+  );
+  $("coefficients").style.setProperty("--longest", Math.max(...[...intercepts, ...coefficients].map(([name]) => name.length), 1));
+  $("more").textContent = more ? `the largest; the model has ${more.toLocaleString("en")} more` : "";
 }
 
 function drawEvents() {
   $("events").replaceChildren(...events.toReversed().map(event => {
-    const item = element("li", `${event.time.toFixed(1)} s: ${event.node} ${VERBS[event.state] ?? event.state}`);
-    item.style.color = colour(event.state);
+    const when = `${event.unseen ? "by " : ""}${event.time.toFixed(1)} s`;
+    const item = element("li", `${when}: ${`${event.node} ${VERBS[event.what] ?? event.what}`.trim()}`);
+    item.style.color = colour(event.what);
     return item;
   }));
+}
+
+function drawCautions(cautions) {
+  $("cautions").replaceChildren(...cautions.map(caution => element("li", caution)));
+  $("cautions").hidden = !cautions.length;
 }
 
 function raise(alarm) {
   Object.assign($("alarm"), { textContent: alarm, hidden: !alarm });
 }
 
-function draw({ job, controls, alarm, join, now }) {
+function draw(state) {
+  const { job, alarm, join, ended } = state, controls = ended ? null : state.controls;
   raise(alarm);
   $("join").textContent = join;
   $("adding").hidden = !controls;
   $("file").hidden = !controls?.needs_file;
+  $("file").required = !$("file").hidden;
   if (!job) return;
-  $("progress").textContent = job.progress;
+  $("problem").textContent = job.problem;
+  $("progress").textContent = (alarm ? "At the last look, " : "") + job.progress;
   $("topology").textContent = job.topology === "file" ? "your own graph" : job.topology;
-  $("more").textContent = job.more ? `the largest; the model has ${job.more.toLocaleString("en")} more` : "";
   const nodes = nodesOf(job, controls);
   drawNodes(nodes);
   const placed = nodes.filter(node => node.place).map(node => ({
     name: node.name, place: node.place, state: node.state, role: roleOf(node),
   }));
   ifChanged("graph", { nodes: placed, links: job.links }, drawGraph);
-  ifChanged("coefficients", job.coefficients, drawCoefficients);
+  ifChanged("cautions", job.cautions ?? [], drawCautions);
+  ifChanged("model", job.model, drawModel);
   ifChanged("events", events.at(-1), drawEvents);
-  if (!alarm) drawCurves(now);
+  // A zoomed stretch of the past doesn't change.
+  const until = plottedUntil(state);
+  ifChanged("curves", [zoom, Math.min(until, zoom?.[1] ?? until), dragging], () => drawCurves(until));
+}
+
+// The last look, without the claim that anything in it is still so.
+function outOfDate(state) {
+  const alarm = "The daeron that served this page has ended, or can't be reached. Still trying.";
+  const doubt = node => (PRESENT.includes(node.state) ? { ...node, state: "unknown" } : node);
+  const job = state?.job && { ...state.job, nodes: state.job.nodes.map(doubt), links: [] };
+  return { ...state, alarm, job, controls: null };
 }
 
 async function refresh() {
-  let state;
   try {
-    state = await (await fetch(`/state?token=${TOKEN}&since=${known}`)).json();
+    const answer = await fetch(`/state?token=${TOKEN}&since=${known}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
+    last = await answer.json();
   } catch {
-    // A new daeron would have a new token, so there is nothing to wait for.
-    raise("The daeron that served this page has ended, or can't be reached. This is its last look.");
-    for (const button of document.querySelectorAll("button")) button.disabled = true;
+    // A run that has ended never comes back with this token.
+    if (last?.ended && last.controls) return;
+    setTimeout(refresh, RETRY_MS);
+    draw(last?.ended ? last : outOfDate(last));
     return;
   }
   setTimeout(refresh, REFRESH_MS);
-  known = state.count;
-  points = [...points, ...state.points].slice(-MOST_POINTS);
-  events = [...events, ...state.events].slice(-MOST_EVENTS);
-  draw(state);
+  known = last.count;
+  points = [...points, ...last.points].slice(-MOST_POINTS);
+  events = [...events, ...last.events].slice(-MOST_EVENTS);
+  draw(last);
 }
 
-$("add").onclick = () => order("add", $("file").value.trim());
+$("add").onclick = click => !isRepeat(click);
+$("adding").onsubmit = async submission => {
+  submission.preventDefault();
+  if (await order("add", $("file").value.trim())) $("file").value = "";
+};
+$("follow").onclick = () => setZoom(null);
+$("curves").addEventListener("pointerdown", () => (dragging = true), true);
+for (const release of ["pointerup", "pointercancel"]) addEventListener(release, () => (dragging = false), true);
 refresh();

@@ -100,6 +100,8 @@ class _Handler(BaseHTTPRequestHandler):
             known = self._parameter("since")
             state = server.feed.state(int(known) if re.fullmatch("[0-9]{1,15}", known) else 0)
             self._json(state | {"controls": server.orders and server.orders.controls})
+            if state["ended"]:
+                server.feed.end_shown.set()
         else:
             self._answer(404, b"there is no such page")
 

@@ -22,8 +22,8 @@ PALETTE = (
     "#2f6fde", "#e8890c", "#17a08c", "#a259d9", "#7fa11e", "#e0569b",
     "#27aee0", "#96653a", "#64748b", "#c9a800",
 )  # fmt: skip
-WIDE, NARROW = 11.0, 6.0  # inches
-_LEFT, _RIGHT, _LEGEND, _TITLE, _BELOW = 1.05, 0.25, 0.26, 0.1, 0.45
+WIDE, NARROW, PHONE = 11.0, 6.0, 4.2  # inches
+_TITLE, _BELOW = 0.1, 0.45
 _LARGEST = 1e100  # a diverged run goes beyond what ticks can be computed for
 _STYLE: dict[str, Any] = {
     "text.parse_math": False,  # a $ in a name is a $
@@ -47,6 +47,18 @@ _STYLE: dict[str, Any] = {
     "legend.frameon": False,
     "legend.fontsize": 8.5,
 }
+
+
+class Margins(NamedTuple):
+    """In inches."""
+
+    left: float
+    right: float
+    legend: float
+
+
+_ROOMY = Margins(left=1.05, right=0.25, legend=0.26)
+_TIGHT = Margins(left=0.8, right=0.12, legend=0.42)  # its legend may take two lines
 
 
 class Plot(NamedTuple):
@@ -90,15 +102,15 @@ def styled() -> Iterator[None]:
 
 @contextmanager
 def _figure(plots: Sequence[Plot], width: float, titled: bool) -> Iterator[Figure]:
-    above = _LEGEND + titled * _TITLE
+    margins = _ROOMY if width > PHONE else _TIGHT
+    above = margins.legend + titled * _TITLE
+    across = width - margins.left - margins.right
     height = sum(above + plot.height + _BELOW for plot in plots)
     with styled():
         figure, top = Figure((width, height)), height
         for plot in plots:
             top -= above + plot.height
-            axes = figure.add_axes(
-                (_LEFT / width, top / height, 1 - (_LEFT + _RIGHT) / width, plot.height / height)
-            )
+            axes = figure.add_axes((margins.left / width, top / height, across / width, plot.height / height))
             plot.draw(axes)
             if titled:
                 axes.set_title(plot.title, loc="left", fontsize=10, fontweight="bold", y=1.0)
@@ -110,11 +122,17 @@ def inches_across(axes: Axes) -> float:
     return float(axes.bbox.width / axes.figure.dpi)
 
 
+def is_for_phone(axes: Axes) -> bool:
+    return inches_across(axes) < PHONE
+
+
 def add_legend(axes: Axes) -> None:
     if count := len(axes.get_legend_handles_labels()[0]):
+        if is_for_phone(axes) and count > 2:
+            count = (count + 1) // 2
         axes.legend(
             loc="lower right", bbox_to_anchor=(1, 1), ncols=count, borderpad=0, borderaxespad=0.35,
-            handlelength=1.4, handletextpad=0.4, columnspacing=1.1,
+            handlelength=1.4, handletextpad=0.4, columnspacing=1.1, labelspacing=0.3,
         )  # fmt: skip
 
 

@@ -24,7 +24,7 @@ def write_csv_tables(runs: list[Run], folder: Path) -> None:
     write_csv(
         folder / "best.csv",
         ("run", "seconds", *Standing._fields),
-        ((run.label, _seconds(run, best.time), *best) for run in runs for best in run.standings),
+        (_standing(run, best) for run in runs for best in run.standings),
     )
     write_csv(
         folder / "coefficients.csv",
@@ -38,6 +38,11 @@ def write_csv_tables(runs: list[Run], folder: Path) -> None:
             ("run", "seconds", "time", "running_loss"),
             ((run.label, _seconds(run, row[0]), *row) for run in runs for row in run.running_losses),
         )
+
+
+def _standing(run: Run, best: Standing) -> Row:
+    proven = {True: "true", False: "false", None: ""}[best.gap_proven]
+    return [run.label, _seconds(run, best.time), *(best._asdict() | {"gap_proven": proven}).values()]
 
 
 def _gaps(runs: list[Run]) -> Iterator[Row]:

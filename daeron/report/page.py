@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from importlib.resources import files
 
 from daeron.report import tables
-from daeron.report.canvas import NARROW, WIDE, Plot, to_svg
+from daeron.report.canvas import NARROW, PHONE, WIDE, Plot, to_svg
 from daeron.report.comparison_plots import comparison_plots, run_colour
 from daeron.report.run import Run
 from daeron.report.run_plots import RunPlots
@@ -18,6 +18,8 @@ _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _MOST_COEFFICIENTS = 200
 _MOST_EVENTS = 1000
 _MOST_OPEN_ROWS = 24
+_PHONE_PIXELS = 760  # as in page.css
+_COLUMN_PIXELS = 290
 
 
 def render_page(runs: list[Run]) -> str:
@@ -38,20 +40,27 @@ def render_page(runs: list[Run]) -> str:
         for name, anchor in anchors.items()
     )
     picked = ",".join(f"main:has(.{name}:hover) .{name}" for plots in drawn for name in plots.ids.values())
-    style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <link rel="icon" href="data:,">
 <title>{title} · daeron report</title>
-<style>{style}{picked or ".none"} {{ --picked: 1 }}</style></head>
+<style>{_style(len(runs))}{picked or ".none"} {{ --picked: 1 }}</style></head>
 <body><main class="{"several" if len(runs) > 1 else "single"}" style="--runs: {len(runs)}">
 <header><div><p>daeron report</p><h1>{title}</h1></div><nav>{links}</nav></header>
 {_summary(runs)}
 {body}
 </main></body></html>
 """
+
+
+def _style(runs: int) -> str:
+    usual, stacked = (
+        files(__package__).joinpath(name).read_text(encoding="utf-8") for name in ("page.css", "stacked.css")
+    )
+    too_narrow = max(_PHONE_PIXELS, _COLUMN_PIXELS * (runs + 1))
+    return f"{usual}@media (max-width: {too_narrow}px) {{ {stacked} }}"
 
 
 def _text(text: str) -> str:
@@ -64,6 +73,11 @@ def _swatch(colour: str) -> str:
 
 def _run_names(runs: list[Run]) -> list[str]:
     return [_swatch(run_colour(index)) + _text(run.label) for index, run in enumerate(runs)]
+
+
+def _of_run(runs: list[Run], index: int, cell: str) -> str:
+    """On a phone the runs' cells stand one below the other, and so each says whose it is."""
+    return f'<span class="whose">{_run_names(runs)[index]}</span>{cell}' if cell and len(runs) > 1 else cell
 
 
 def _row(cells: Iterable[str], kind: str = "") -> str:
@@ -95,7 +109,7 @@ def _summary(runs: list[Run]) -> str:
         return _pairs("problem", tables.problem(runs[0])) + _pairs("cards", tables.headline(runs[0])) + notes
     facts = [tables.headline(run) | tables.problem(run) for run in runs]
     rows = (
-        _row([name, *(_text(each[name]) for each in facts)])
+        _row([name, *(_of_run(runs, index, _text(each[name])) for index, each in enumerate(facts))])
         for name in facts[0]
         if any(each[name] for each in facts)
     )
@@ -106,8 +120,14 @@ def _figure(plot: Plot, content: str) -> str:
     return f"<figure><figcaption><h3>{plot.title}</h3> {_text(plot.caption)}</figcaption>{content}</figure>"
 
 
+def _drawings(plot: Plot, width: float, names: dict[str, str]) -> str:
+    """The style sheet shows one of the two. Scaled down, the wide one could not be read on a phone."""
+    desk, phone = to_svg(plot, width, names), to_svg(plot, PHONE, {})
+    return f'<div class="desk">{desk}</div><div class="phone">{phone}</div>'
+
+
 def _comparison(runs: list[Run]) -> str:
-    figures = "".join(_figure(plot, to_svg(plot, NARROW, {})) for plot in comparison_plots(runs))
+    figures = "".join(_figure(plot, _drawings(plot, NARROW, {})) for plot in comparison_plots(runs))
     return f'<div class="pairs">{figures}</div>'
 
 
@@ -118,7 +138,7 @@ def _over_time(drawn: list[RunPlots]) -> str:
     heads = [f"<h4>{name}</h4>" if several else "" for name in _run_names([plots.run for plots in drawn])]
     for row in zip(*(plots.plots(exact) for plots in drawn), strict=True):
         cells = "".join(
-            f"<div>{head}{to_svg(plot, NARROW if several else WIDE, names)}</div>"
+            f"<div>{head}{_drawings(plot, NARROW if several else WIDE, names)}</div>"
             for head, plot in zip(heads, row, strict=True)
         )
         figures.append(_figure(row[0], f'<div class="columns">{cells}</div>'))
@@ -126,7 +146,7 @@ def _over_time(drawn: list[RunPlots]) -> str:
     shading = " In green stretches the job had its verdict and rested; in grey ones no node logged a loss."
     return (
         f"<p>A run's plots share one time axis. Dotted lines mark departures.{shading if paused else ''}</p>"
-        f'<div class="scrolls">{"".join(figures)}</div>'
+        + "".join(figures)
     )
 
 
@@ -150,7 +170,12 @@ def _model(runs: list[Run]) -> str:
         return f'<span class="value">{value:.8g}</span><span class="bar">{bar}</span>'
 
     rows = (
-        _row([_text(key[1]), *(cell(key, model.get(key)) for model in models)])
+        _row(
+            [
+                _text(key[1]),
+                *(_of_run(runs, index, cell(key, model.get(key))) for index, model in enumerate(models)),
+            ]
+        )
         for key in sizes
         if key in shown
     )
@@ -183,7 +208,7 @@ def _statistics(run: Run, several: bool) -> str:
         _table("statistics", list(map(_text, head)), (_row(map(_text, row)) for row in rows))
         for head, *rows in filter(None, parts)
     )
-    figures = "".join(_figure(plot, to_svg(plot, NARROW, {})) for plot in validation_plots(model))
+    figures = "".join(_figure(plot, _drawings(plot, NARROW, {})) for plot in validation_plots(model))
     content += f'<div class="pairs">{figures}</div>'
     words = "; ".join(sentences(model))
     return (
@@ -199,7 +224,7 @@ def _folded(run: Run, several: bool, what: str, size: int, content: str) -> str:
 
 def _nodes(plots: RunPlots, several: bool) -> str:
     rows = [
-        _row([_swatch(plots.colours[node]) + _text(node), *cells], f"node {plots.ids[node]}")
+        _row([_swatch(plots.colours[node]) + _text(node), *map(_text, cells)], f"node {plots.ids[node]}")
         for node, *cells in tables.node_rows(plots.run)
     ]
     return _folded(plots.run, several, "node", len(rows), _table("nodes", tables.NODE_COLUMNS, rows))

@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from daeron.lab.gap.measures import TrueGap
+from daeron.lab.gap.sources import run_log
 from daeron.report.lines import Lines, Log, clock_offset, combine, number, read_log
 from daeron.report.membership import Mark, Span, last_change, trace
-from daeron.results.logs import Event, node_logs
+from daeron.report.words import file_title, name_of_gap
+from daeron.results.logs import Event, node_logs, read_events
 from daeron_node.errors import InputError
 from daeron_node.protocol.state import name_order
 from daeron_node.records import layout
@@ -31,6 +33,11 @@ class Standing(NamedTuple):
     nodes: float
     rows: float
     verdict: str
+    gap_proven: bool | None
+
+    @property
+    def gap_name(self) -> str:
+        return name_of_gap(self.gap_proven)
 
 
 @dataclass
@@ -47,6 +54,7 @@ class Run:
     head_counts: list[tuple[float, float]]
     standings: list[Standing]
     rows: dict[str, float]
+    files: dict[str, str]
     model: Model | None
     stride: int
     notes: list[str]
@@ -88,11 +96,24 @@ def load_run(folder: Path, label: str, every_line: bool = False) -> Run:
     finished = all(_has_exited(log) for log in ([coordinator] if has_coordinator else own.values()))
     notes = _notes(folder, coordinator, own, skews, stride, finished)
     return Run(
-        label, min(times), max(times), finished, has_coordinator, _settings(coordinator),
-        {name: lines[name] for name in spans if name in lines}, marks, spans,
-        _head_counts(spans, marks) if has_coordinator else _group_sizes(events),
-        _standings(events), _rows(events), _model(folder, notes), stride, notes, skews,
-    )  # fmt: skip
+        label=label,
+        began=min(times),
+        ended=max(times),
+        finished=finished,
+        has_coordinator=has_coordinator,
+        settings=_settings(coordinator),
+        lines={name: lines[name] for name in spans if name in lines},
+        marks=marks,
+        spans=spans,
+        head_counts=_head_counts(spans, marks) if has_coordinator else _group_sizes(events),
+        standings=_standings(events),
+        rows=_rows(events),
+        files=_files(folder, events),
+        model=_model(folder, notes),
+        stride=stride,
+        notes=notes,
+        skews=skews,
+    )
 
 
 def _size(log: Path) -> int:
@@ -135,6 +156,17 @@ def _rows(events: list[Event]) -> dict[str, float]:
     }
 
 
+def _files(folder: Path, events: list[Event]) -> dict[str, str]:
+    """The last that each node had. A run's own log also says which part of the file it was."""
+    files = {
+        str(event.get("node", event.get("name"))): file_title({"path": event["file"]})
+        for event in events
+        if event["event"] in ("join", "start") and event.get("file")
+    }
+    sources = (event for event in read_events(run_log(folder)) if event["event"] == "source")
+    return {str(source.get("node")): file_title(source) for source in sources} | files
+
+
 def _head_counts(spans: dict[str, list[Span]], marks: list[Mark]) -> list[tuple[float, float]]:
     """The nodes that end with the job, one by one, are not counted down."""
     live = [span for own in spans.values() for span in own if span.state == "live"]
@@ -150,16 +182,20 @@ def _group_sizes(events: list[Event]) -> list[tuple[float, float]]:
 
 def _standings(events: list[Event]) -> list[Standing]:
     """The coordinator logs each better model. A node logs only verdicts."""
-    keys = ("round", "objective", "estimated_gap", "nodes", "rows")
-    chosen = [event for event in events if event["event"] == "model"]
-    if not chosen:
-        keys = ("round", "loss", "gap", "nodes", "rows")
-        chosen = [event for event in events if event["event"] == "verdict"]
+    models = [event for event in events if event["event"] == "model"]
+    verdicts = [event for event in events if event["event"] == "verdict"]
     return [
-        Standing._make(
-            (event["time"], *(number(event.get(key)) for key in keys), str(event.get("verdict", "")))
+        Standing(
+            time=event["time"],
+            round=number(event.get("round")),
+            loss=number(event.get("objective" if models else "loss")),
+            estimated_gap=number(event.get("estimated_gap" if models else "gap")),
+            nodes=number(event.get("nodes")),
+            rows=number(event.get("rows")),
+            verdict=str(event.get("verdict", "")),
+            gap_proven=proven if isinstance(proven := event.get("gap_proven"), bool) else None,
         )
-        for event in chosen
+        for event in models or verdicts
     ]
 
 

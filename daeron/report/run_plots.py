@@ -31,6 +31,8 @@ _MARKERS = {
 _POINTS_IN_A_PLOT = 16_000
 _MOST_GUIDES = 40
 _MOST_LANE_LABELS = 72
+_ROUNDING = 1e-16  # where a gap of 0 is drawn, which a logarithmic axis can't show
+_ESTIMATE_COLOUR = "#8fb3f0"
 _VERDICT_COLOURS = {"gave up": "#d92d20", "provisional": "#b54708"}
 
 
@@ -66,8 +68,9 @@ class RunPlots:
                 2.2, partial(self._loss, "local_loss"),
             ),
             Plot(
-                "gap", "Estimated gap",
-                "How far the best model's loss may lie above the optimum, as a share of that loss.",
+                "gap", "Gap",
+                "How far the best model's loss may lie above the optimum, as a share of that loss. "
+                "A proven gap is a bound, and an estimated one may be wrong.",
                 1.4, self._gap,
             ),
             Plot(
@@ -120,7 +123,7 @@ class RunPlots:
         canvas.add_legend(axes)
 
     def _each_node(self, axes: Axes, field: str, values: dict[str, Floats]) -> None:
-        bins = min(_POINTS_IN_A_PLOT // (2 * len(values) or 1) + 10, 600)
+        bins = _bins(axes, len(values))
         pauses = [(pause.start + pause.end) / 2 for pause in self.axis.pauses if field != "sent_bytes"]
         held = field in ("network_loss", "step")  # the leader sets them now and then
         width, alpha = (0.7, 0.5) if self.crowded else (1.1, 0.85)
@@ -146,7 +149,8 @@ class RunPlots:
         logarithmic = canvas.spans_decades(list(values.values()))
         self._each_node(axes, field, {node: drawable(y, logarithmic) for node, y in values.items()})
         if more is not None and len(more):
-            self._hold(axes, drawable(more, logarithmic), "best model so far")
+            self._hold(axes, drawable(more, logarithmic), "best model so far", INK)
+            self._verdicts(axes, drawable(more, logarithmic))
         canvas.scale_values(axes, logarithmic)
 
     def _network_loss(self, axes: Axes) -> None:
@@ -160,34 +164,41 @@ class RunPlots:
                     rotation=90, ha="center", va="top", fontsize=7.5, color=MUTED,
                 )  # fmt: skip
 
-    def _hold(self, axes: Axes, y: Floats, label: str) -> None:
+    def _hold(self, axes: Axes, y: Floats, label: str, colour: str) -> None:
         """A figure of each standing, held until the next one or until the nodes change."""
-        standings = self.run.standings
-        times = np.array([standing.time for standing in standings])
+        times = np.array([standing.time for standing in self.run.standings])
         if self.run.has_coordinator:
             changes = np.array([time for time, _ in self.run.head_counts] + [self.run.ended])
             until = np.minimum(changes[np.searchsorted(changes[:-1], times)], np.append(times[1:], np.inf))
             joined = np.where(until == np.append(times[1:], np.nan), y, np.nan)
             x = self.axis(np.column_stack((times, until, until)).ravel())
             points = canvas.outline(x, np.column_stack((y, y, joined)).ravel(), 1500)
-            axes.plot(*points, color=INK, lw=1.5, label=label)
-        verdicts = np.array([standing.verdict for standing in standings])
+            axes.plot(*points, color=colour, lw=1.5, label=label)
+
+    def _verdicts(self, axes: Axes, y: Floats) -> None:
+        times = np.array([standing.time for standing in self.run.standings])
+        verdicts = np.array([standing.verdict for standing in self.run.standings])
         for verdict in sorted(set(verdicts) - {""})[:3]:
             chosen, colour = verdicts == verdict, _VERDICT_COLOURS.get(verdict, "#15803d")
             x = self.axis(times[chosen])
             axes.plot(x, y[chosen], "o", color=colour, mec="white", ms=6.5, label=plain(verdict, 16))
 
     def _gap(self, axes: Axes) -> None:
-        gaps = drawable(np.array([standing.estimated_gap for standing in self.run.standings]), positive=True)
+        gaps = np.array([standing.estimated_gap for standing in self.run.standings])
+        gaps = drawable(np.maximum(gaps, _ROUNDING))
         if np.isfinite(gaps).any():
-            self._hold(axes, gaps, "estimated gap")
+            names = np.array([standing.gap_name for standing in self.run.standings])
+            for name in sorted(set(names[np.isfinite(gaps)].tolist())):
+                colour = _ESTIMATE_COLOUR if name == "estimated gap" else INK
+                self._hold(axes, np.where(names == name, gaps, np.nan), name, colour)
+            self._verdicts(axes, gaps)
             if 0 < (aim := number(self.run.settings.get("tol"))) < np.inf:
                 axes.plot((0, 1), (aim, aim), color="#15803d", lw=0.9, ls="--", label="--tol")
         canvas.scale_values(axes, logarithmic=True)
 
     def _true_gap(self, axes: Axes) -> None:
         if (gap := self.run.gap) is not None:
-            bins = min(_POINTS_IN_A_PLOT // (2 * len(self.ids) or 1) + 10, 600)
+            bins = _bins(axes, len(self.ids))
             for node, gid in self.ids.items():
                 times, y = gap_curve(gap, node)
                 points = canvas.outline(self.axis(times), y, bins)
@@ -260,10 +271,16 @@ class RunPlots:
                     label=kind, clip_on=False, rasterized=len(marks) > 2000,
                 )  # fmt: skip
         labelled = list(lanes)[:: len(lanes) // (_MOST_LANE_LABELS + 1) + 1]
-        axes.set_yticks([lanes[node] for node in labelled], [plain(node, 15) for node in labelled])
+        longest = 11 if canvas.is_for_phone(axes) else 15
+        axes.set_yticks([lanes[node] for node in labelled], [plain(node, longest) for node in labelled])
         axes.tick_params(axis="y", labelsize=8 if pitch > 10 else 6.8)
         axes.set_ylim(max(len(lanes), 1) - 0.4, -0.6)
         axes.grid(False)
+
+
+def _bins(axes: Axes, curves: int) -> int:
+    bins = min(_POINTS_IN_A_PLOT // (2 * curves or 1) + 10, 600)
+    return bins // 2 if canvas.is_for_phone(axes) else bins
 
 
 def _count_from_zero(axes: Axes) -> None:

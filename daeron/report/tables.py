@@ -8,14 +8,14 @@ import numpy as np
 
 from daeron.report.lines import Lines, number
 from daeron.report.run import Run
-from daeron.report.words import byte_size, count, duration, figure
+from daeron.report.words import byte_size, count, duration, figure, name_of_gap
 from daeron_node.protocol.declaration import flag
 from daeron_node.protocol.settings import Settings
 from daeron_node.records.model import named_coefficients
 
 NODE_COLUMNS = (
-    "node", "at the end", "rows", "joins", "deaths", "round", "subgradients", "local loss",
-    "median staleness", "sent", "received", "dropped",
+    "node", "file", "at the end", "rows", "joins", "deaths", "round", "subgradients", "local loss",
+    "median staleness", "sent", "received", "invalid messages",
 )  # fmt: skip
 _FATES = {"leave": "left", "death": "dead", "hang": "hung", "removed": "removed"}
 
@@ -29,10 +29,15 @@ def headline(run: Run) -> dict[str, str]:
     sent = sum(lines.total("sent_bytes")[-1] for lines in run.lines.values())
     tracking = run.gap and run.gap.tracking()
     ended = run.gap and run.gap.periods[-1].end == run.gap.end
+    gap = figure(number(details.get("estimated_gap", last and last.estimated_gap)), ".1e")
+    gap_name = name_of_gap(details.get("gap_proven", last and last.gap_proven))
+    gaps = {
+        name.capitalize(): gap if name == gap_name else "" for name in map(name_of_gap, (True, False, None))
+    }
     return {
         "Outcome": verdict or ("stopped" if run.finished else "unfinished"),
         "Loss": figure(number(details.get("objective", last and last.loss))),
-        "Estimated gap": figure(number(details.get("estimated_gap", last and last.estimated_gap)), ".1e"),
+        **gaps,
         "True gap at the end": figure(run.gap.periods[-1].published[-1], ".1e") if run.gap and ended else "",
         "True gap under churn": figure(tracking.mean, ".1e") if tracking else "",
         "Tracking ratio": figure(tracking.ratio, ".2g") if tracking else "",
@@ -76,7 +81,7 @@ def node_rows(run: Run) -> list[tuple[str, ...]]:
     fates = {mark.node: _FATES.get(mark.kind) for mark in run.marks if mark.kind in (*_FATES, "join", "back")}
     return [
         (
-            node, (fates.get(node) or "live") if run.spans[node] else "unknown",
+            node, run.files.get(node, ""), (fates.get(node) or "live") if run.spans[node] else "unknown",
             count(run.rows.get(node, math.nan)), count(kinds[node, "join"]), count(kinds[node, "death"]),
             *_work(run.lines.get(node)),
         )

@@ -1,6 +1,9 @@
 """Numbers and names as the report writes them."""
 
 import math
+from collections.abc import Mapping
+from pathlib import PureWindowsPath
+from typing import Any
 
 from daeron.cli.console import printable
 
@@ -11,6 +14,21 @@ def plain(text: str, longest: int = 0) -> str:
     if longest and len(text) > longest:
         return text[: longest // 2 - 1] + "…" + text[-longest // 2 :]
     return text
+
+
+def file_title(source: Mapping[str, Any]) -> str:
+    """A node's rows, from the fields of its `source` event. Pages get passed on, so no folder is named."""
+    path, part, parts = (source.get(key) for key in ("path", "part", "parts"))
+    if not path or not isinstance(path, str):
+        return ""
+    name = PureWindowsPath(path).name  # it knows both separators, and a folder may come from either system
+    is_split = isinstance(part, int) and isinstance(parts, int) and parts > 1
+    return f"{name}, part {source['part'] + 1} of {parts}" if is_split else name
+
+
+def name_of_gap(proven: object) -> str:
+    """Where a record doesn't say which kind its gap is, neither is claimed."""
+    return "proven gap" if proven is True else "estimated gap" if proven is False else "gap"
 
 
 def figure(value: float, spec: str = ".8g") -> str:

@@ -10,6 +10,21 @@ _FLAGS = (
     "--disable-component-update", "--disable-sync", "--window-size=1200,900", "--remote-debugging-pipe",
 )  # fmt: skip
 
+# A name may go on to the next line after a hyphen or a space, and nowhere else.
+_BROKEN_WORDS = r"""{
+    const texts = document.createTreeWalker(document.querySelector('main'), NodeFilter.SHOW_TEXT);
+    const broken = [];
+    while (texts.nextNode()) {
+        for (const word of texts.currentNode.data.matchAll(/\w+/g)) {
+            const range = new Range();
+            range.setStart(texts.currentNode, word.index);
+            range.setEnd(texts.currentNode, word.index + word[0].length);
+            if (new Set([...range.getClientRects()].map(box => box.y)).size > 1) broken.push(word[0]);
+        }
+    }
+    broken
+}"""
+
 
 class Browser:
     def __init__(self, program, profile):
@@ -52,6 +67,7 @@ class Browser:
             self.session = self.call("Target.attachToTarget", targetId=target, flatten=True)
             for domain in ("Page", "Network", "Runtime", "Log"):
                 self.call(f"{domain}.enable")
+        self.resize(1200)
         self.events.clear()
         self.call("Page.navigate", url=url)
         while not self._seen("Page.loadEventFired") or self.evaluate("location.href") != url:
@@ -61,6 +77,40 @@ class Browser:
         answer = self.call("Runtime.evaluate", expression=expression, returnByValue=True)
         assert "exceptionDetails" not in answer, answer
         return answer["result"].get("value")
+
+    def resize(self, width):
+        self.call(
+            "Emulation.setDeviceMetricsOverride", width=width, height=900, deviceScaleFactor=1, mobile=False
+        )
+
+    def text(self, selector="body"):
+        return self.evaluate(f"document.querySelector({json.dumps(selector)}).innerText")
+
+    def box(self, selector):
+        """Where an element is in the window, once it has been scrolled there."""
+        return self.evaluate(f"""{{
+            const element = document.querySelector({json.dumps(selector)});
+            element.scrollIntoView({{block: 'center'}});
+            element.getBoundingClientRect().toJSON()
+        }}""")
+
+    def mouse(self, kind, x, y, clicks=1):
+        self.call("Input.dispatchMouseEvent", type=kind, x=x, y=y, button="left", clickCount=clicks)
+
+    def click(self, selector, clicks=1):
+        """With the mouse. `clicks` is 2 for the second click of a double click."""
+        box = self.box(selector)
+        for kind in ("mousePressed", "mouseReleased"):
+            self.mouse(kind, box["x"] + box["width"] / 2, box["y"] + box["height"] / 2, clicks)
+
+    def press_enter(self):
+        self.call("Input.dispatchKeyEvent", type="keyDown", key="Enter", text="\r", windowsVirtualKeyCode=13)
+
+    def broken_words(self):
+        return self.evaluate(_BROKEN_WORDS)
+
+    def scrolls_sideways(self):
+        return self.evaluate("document.documentElement.scrollWidth > document.documentElement.clientWidth")
 
     def _seen(self, *methods):
         return [event["params"] for event in self.events if event["method"] in methods]

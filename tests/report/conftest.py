@@ -8,6 +8,7 @@ from tests.report.browser import Browser
 from tests.support.processes import Job, read_log, wait_until
 
 COLUMNS = ("<script>alert(1)</script>", "=1+1", r"$\frac{$")
+LONG_NAME = "systolic_blood_pressure_at_admission"
 
 
 @pytest.fixture(scope="session")

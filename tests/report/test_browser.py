@@ -1,15 +1,20 @@
 """The page as Chromium shows it."""
 
+import json
 from itertools import pairwise
 
-from tests.report.conftest import COLUMNS
+import pytest
+
+from tests.report.conftest import COLUMNS, LONG_NAME
 from tests.report.folders import event, report, work, write_folder
 
 
 def test_the_checks_notice_a_bad_page(browser, tmp_path):
-    (tmp_path / "bad.html").write_text('<img src="absent.png"><script>oops</script>')
+    narrow = '<main style="width: 20px; word-break: break-all">cholesterol</main><hr style="width: 2000px">'
+    (tmp_path / "bad.html").write_text(f'<img src="absent.png"><script>oops</script>{narrow}')
     browser.open(tmp_path / "bad.html")
     assert (tmp_path / "absent.png").as_uri() in browser.requests() and browser.complaints()
+    assert browser.broken_words() == ["cholesterol"] and browser.scrolls_sideways()
 
 
 def test_a_run_with_a_kill_opens_offline_and_names_stay_text(browser, lan_job, tmp_path):
@@ -32,7 +37,7 @@ def test_64_nodes_can_be_told_apart(browser, tmp_path):
     assert report(write_folder(tmp_path, told)) == 0
     browser.open(tmp_path / "report.html")
     labels = browser.evaluate("""{
-        const lanes = document.querySelectorAll('svg')[1];
+        const lanes = document.querySelectorAll('.desk svg')[1];
         lanes.scrollIntoView();
         const texts = [...lanes.querySelectorAll('text')];
         texts.filter(text => text.textContent.startsWith('node-')).map(text => ({
@@ -48,3 +53,47 @@ def test_64_nodes_can_be_told_apart(browser, tmp_path):
         ".map(g => g.querySelector('title').textContent)"
     )
     assert picked == ["node-20"] * 7
+
+
+@pytest.fixture(scope="module")
+def pages(lan_job, tmp_path_factory):
+    """The report of one run, and a comparison of three. The model of the first has a long name."""
+    folder = tmp_path_factory.mktemp("pages")
+    model = (lan_job.out / "model.json").read_text().replace(COLUMNS[1], LONG_NAME)
+    kinds = ("leave", "death", "hang", "back", "isolated", "join")
+    told = [event("join", 0, node=LONG_NAME), *work(0, 9, node=LONG_NAME)]
+    told += [event(kind, time, node=LONG_NAME, pid=time) for time, kind in enumerate(kinds, 1)]
+    runs = [write_folder(folder / name, told) for name in ("first", "second", "third")]
+    for run in runs:
+        (run / "model.json").write_text(model)
+    assert report(runs[0]) == report(*runs) == 0
+    return {1: runs[0] / "report.html", 3: runs[0] / "comparison.html"}
+
+
+@pytest.mark.parametrize("width", [390, 800, 1200])
+@pytest.mark.parametrize("runs", [1, 3])
+def test_every_plot_and_every_run_is_in_view_and_can_be_read(browser, pages, runs, width):
+    browser.open(pages[runs])
+    browser.resize(width)
+
+    def boxes(selector):
+        return browser.evaluate(f"""[...document.querySelectorAll({json.dumps(selector)})]
+            .filter(element => element.checkVisibility())
+            .map(element => element.getBoundingClientRect().toJSON())""")
+
+    assert len(boxes("#over-time svg")) == 9 * runs
+    assert len(boxes(".value")) == 4 * runs
+    assert all(box["left"] >= 0 and box["right"] <= width for box in boxes("svg, .value, .summary td, dd"))
+    labels = browser.evaluate("""[...document.querySelectorAll('svg text')]
+        .filter(text => text.checkVisibility()).map(text => ({
+            words: text.textContent,
+            size: parseFloat(getComputedStyle(text).fontSize)
+                * Math.hypot(text.getScreenCTM().a, text.getScreenCTM().b),
+            inset: text.getBoundingClientRect().left - text.closest('svg').getBoundingClientRect().left}))""")
+    assert [label for label in labels if label["size"] < 7 or label["inset"] < 0] == []
+    assert LONG_NAME in browser.text("#model")
+    assert browser.broken_words() == [] and not browser.scrolls_sideways()
+    if runs > 1:
+        assert all(
+            name in browser.text(part) for name in ("first", "third") for part in (".summary", ".model")
+        )

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import sys
 
@@ -8,7 +9,7 @@ from matplotlib.image import imread
 from daeron.report.run import labels_for, load_run
 from daeron.results.logs import read_events
 from tests.report.conftest import COLUMNS
-from tests.report.folders import event, loss, read_csv, report, work, write_folder
+from tests.report.folders import event, loss, read_csv, report, work, write_folder, write_log
 
 
 def test_the_coordinators_folder_alone_shows_every_node(lan_job, tmp_path, capsys):
@@ -94,3 +95,31 @@ def test_without_matplotlib_the_error_names_the_extra(tmp_path, monkeypatch, cap
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert report(tmp_path) == 2
     assert "pip install '.[report]'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("proven", "name", "cell"),
+    [(True, "proven gap", "true"), (False, "estimated gap", "false"), (None, "gap", "")],
+)
+def test_a_gap_is_called_what_it_is(tmp_path, proven, name, cell):
+    told = [*work(0, 1, node="a"), event("model", 1, objective=1, estimated_gap=0.0, gap_proven=proven)]
+    assert report(write_folder(tmp_path, told), "--csv", tmp_path) == 0
+    page = (tmp_path / "report.html").read_text()
+    assert re.findall("<dt>([^<]*gap)</dt>", page, re.I) == [name.capitalize()]
+    assert set(re.findall(">([^<]*gap)</text>", page)) == {name}
+    assert read_csv(tmp_path / "best.csv")[0]["gap_proven"] == cell
+
+
+def test_each_nodes_file_is_named_without_its_folder(tmp_path):
+    told = [event("join", 0, node=name) for name in "abc"] + [event("join", 0, node="d", file="<i>west.csv")]
+    sources = [
+        event("source", 0, node="a", path="/private/north.csv", part=0, parts=1),
+        event("source", 0, node="b", path=r"C:\private\all.csv", part=1, parts=4),
+        event("source", 0, node="c", path=5),
+    ]
+    write_log(write_folder(tmp_path, told) / "run.jsonl", sources)
+    assert report(tmp_path, "--gap-seconds", 0) == 0
+    page = (tmp_path / "report.html").read_text()
+    files = re.findall(r"</i>(\w)</td><td>(.*?)</td>", page)
+    assert files == [("a", "north.csv"), ("b", "all.csv, part 2 of 4"), ("c", ""), ("d", "&lt;i&gt;west.csv")]
+    assert "private" not in page

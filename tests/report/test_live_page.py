@@ -3,24 +3,26 @@
 import http.client
 import json
 import re
+import signal
 from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
 
 from tests.processes.helpers import Run
-from tests.report.conftest import COLUMNS
-from tests.support.processes import Job, daeron, is_running, wait_until
+from tests.report.conftest import COLUMNS, LONG_NAME
+from tests.support.processes import Job, is_running, wait_until
 
 NODES = ["node-0", "node-1", "node-2"]
+HEADER = ",".join((*COLUMNS, LONG_NAME, "cost"))
 KILL = json.dumps({"action": "kill", "subject": "node-0"})
 
 
 @pytest.fixture(scope="module")
 def live(tmp_path_factory):
-    job, X = Job(tmp_path_factory.mktemp("live")), np.random.default_rng(0).normal(size=(90, 4))
-    X[:, 3] *= np.arange(90)  # each node has another loss
-    np.savetxt(job.folder / "rows.csv", X, delimiter=",", header=",".join((*COLUMNS, "y")), comments="")
+    job, X = Job(tmp_path_factory.mktemp("live")), np.random.default_rng(0).normal(size=(90, 5))
+    X[:, 4] = 5000 + X[:, 4] * np.arange(90)  # a large intercept, and another loss at each node
+    np.savetxt(job.folder / "rows.csv", X, delimiter=",", header=HEADER, comments="")
     try:
         run = Run(job, job.folder / "rows.csv", "--nodes", 3, "--split", "contiguous", "--dashboard")
         job.converged(NODES)
@@ -37,6 +39,17 @@ def ask(url, method, path, body=None, **headers):
         return answer.status, answer.read().decode()
     finally:
         connection.close()
+
+
+def double_click(browser, selector):
+    browser.click(selector)
+    browser.click(selector, clicks=2)
+
+
+def wait_for_looks(browser, count):
+    """Until the page has had that many more answers."""
+    seen = set()
+    wait_until(lambda: seen.add(browser.evaluate("last.now")) or len(seen) > count)
 
 
 def test_only_its_own_page_with_the_token_is_obeyed(live):
@@ -83,24 +96,91 @@ def test_the_buttons_kill_freeze_and_restart_real_processes(live, browser):
     wait_until(lambda: (drawn("true gap") or 1) < 1e-3)
     press("node-1", "freeze")
     press("node-1", "thaw")
-    wait_until(lambda: "node-1,thaw" in (run.job.out / "churn.csv").read_text())
-    browser.evaluate(f"file.value = {json.dumps(str(run.job.folder / 'rows.csv'))}; add.click()")
-    run.job.converged([*NODES, "node-3"])
+    wait_until(lambda: "node-1 was thawed" in browser.text("#events"))
+    assert all(f"{node} joined" in browser.text("#events") for node in NODES)
+    assert "node-1 was frozen" in browser.text("#events") and "became the leader" in browser.text("#events")
     assert browser.complaints() == []
     assert {urlsplit(request).netloc for request in browser.requests()} == {urlsplit(url).netloc}
     events = re.findall(r",(node-\d,\w+)", (run.job.out / "churn.csv").read_text())
-    assert events == ["node-2,kill", "node-2,join", "node-1,freeze", "node-1,thaw", "node-3,join"]
+    assert events == ["node-2,kill", "node-2,join", "node-1,freeze", "node-1,thaw"]
+
+
+@pytest.mark.parametrize("width", [390, 1200])
+def test_the_problem_and_the_model_can_be_read(live, browser, width):
+    browser.open(live[1])
+    browser.resize(width)
+    wait_until(lambda: "proven gap" in browser.text("#progress") and not browser.scrolls_sideways())
+    assert browser.text("#problem") == "lad loss, target cost"
+    assert "rows.csv, part 2 of 3" in browser.text("[data-node=node-1]")
+    assert browser.evaluate("curves.data.find(curve => curve.name == 'proven gap').y.at(-1)") < 1e-3
+    assert LONG_NAME in browser.text("#coefficients") and browser.broken_words() == []
+    bars = browser.evaluate("[...coefficients.querySelectorAll('i')].map(bar => parseFloat(bar.style.width))")
+    assert bars[0] == 0 and max(bars) == 50
+
+
+def test_a_zoom_lasts_until_it_is_undone(live, browser):
+    def shown():
+        return browser.evaluate("curves.layout?.xaxis.range")
+
+    browser.open(live[1])
+    wait_until(shown)
+    for undo in (lambda: browser.click("#follow"), lambda: double_click(browser, "#curves .nsewdrag")):
+        box = browser.box("#curves .nsewdrag")
+        start, end = (box["x"] + share * box["width"] for share in (0.3, 0.6))
+        y = box["y"] + box["height"] / 2
+        browser.mouse("mousePressed", start, y)
+        browser.mouse("mouseMoved", end, y)
+        wait_for_looks(browser, 2)  # a drag takes time too
+        browser.mouse("mouseReleased", end, y)
+        wait_for_looks(browser, 1)
+        zoom = shown()
+        wait_for_looks(browser, 3)
+        assert shown() == zoom and zoom[1] < 0.9 * browser.evaluate("last.now")
+        undo()
+        wait_until(lambda: shown()[1] == pytest.approx(browser.evaluate("last.now"), abs=0.5))
+
+
+def test_failed_requests_are_outlived(live, browser):
+    def states():
+        return set(browser.evaluate("[...nodes.children].map(card => card.dataset.state)"))
+
+    browser.open(live[1])
+    wait_until(lambda: states() == {"live"})
+    browser.call("Network.setBlockedURLs", urls=["*/state*"])
+    try:
+        wait_until(lambda: states() == {"unknown"} and "Still trying" in browser.text("#alarm"))
+    finally:
+        browser.call("Network.setBlockedURLs", urls=[])
+    wait_until(lambda: states() == {"live"} and browser.evaluate("alarm.hidden && !adding.hidden"))
+
+
+def test_enter_adds_a_node_and_a_double_click_adds_one(live, browser):
+    run, url = live
+
+    def type_file(name, seed):
+        rows = np.random.default_rng(seed).normal(size=(30, 5))
+        np.savetxt(run.job.folder / name, rows, delimiter=",", header=HEADER, comments="")
+        browser.click("#file")
+        browser.call("Input.insertText", text=str(run.job.folder / name))
+
+    browser.open(url)
+    wait_until(lambda: browser.evaluate("!file.hidden && !adding.hidden"))
+    type_file("<b>.csv", 1)
+    browser.press_enter()
+    browser.press_enter()
+    wait_until(lambda: "<b>.csv" in browser.text("#nodes"))
+    type_file("more.csv", 2)
+    double_click(browser, "#add")
+    run.job.converged([*NODES, "node-3", "node-4"])
+    assert sum("/order" in request for request in browser.requests()) == 2
+
+
+def test_the_page_of_a_run_that_has_ended_shows_no_live_node(live, browser):
+    run, url = live
+    browser.open(url)
+    wait_until(lambda: "live" in browser.text("#census"))
+    run.job.end("run", number=signal.SIGINT)
+    wait_until(lambda: browser.text("#alarm") == "The job has ended.")
+    assert re.fullmatch(r"\d+ ended", browser.text("#census"))
+    assert browser.evaluate("[...document.querySelectorAll('button')].every(it => !it.checkVisibility())")
     browser.open("about:blank")
-
-
-def test_those_who_watch_a_job_are_told_that_it_has_ended(live):
-    job = live[0].job
-    job.start("page", "dashboard", "--join", job.join)
-    job.start("watch", "status", "--join", job.join, "--watch")
-    url = wait_until(lambda: re.search("live page: (.*)\n", job.output("page")))[1]
-    token = urlsplit(url).query
-    wait_until(lambda: "node-0" in job.output("watch") and "node-0" in ask(url, "GET", f"/state?{token}")[1])
-    assert ask(url, "POST", f"/order?{token}", KILL)[0] == 404
-    assert daeron("stop", "--join", job.join).returncode == 0
-    wait_until(lambda: "the job has ended" in job.output("watch"))
-    wait_until(lambda: "The job has ended" in ask(url, "GET", f"/state?{token}")[1])
