@@ -30,7 +30,7 @@ import numpy as np
 from benchmarks.fuzz import HANG, hang, mutate_bytes
 from daeron.churn.models import plan_churn
 from daeron.cli.parser import parse
-from daeron.lab.study.file import read_study
+from daeron.cli.study_file import read_study
 from daeron.predict import predict_file
 from daeron.read_flags import name_list
 from daeron.report.lines import read_log

@@ -11,9 +11,9 @@ from daeron.api.job import Job, patience
 from daeron.api.options import ChurnOption, Conditions, OwnCode
 from daeron.churn.models import plan_churn
 from daeron.churn.trace import Plan, change_of, plan_trace
-from daeron.lab.gap.sources import Source, note_sources
 from daeron.local.churn import Churn
 from daeron.remote.client import NoAnswer
+from daeron.results.sources import Source, note_sources
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.protocol.messages import NodeView, Overview

@@ -10,8 +10,8 @@ from daeron.api.job import Job, patience
 from daeron.api.messages import flags_explained, notify, warn_caller
 from daeron.api.model import Model
 from daeron.api.options import like, read_conditions, read_keywords
-from daeron.lab.gap.sources import Source
 from daeron.local.sites import check_sites, node_names
+from daeron.results.sources import Source
 from daeron.text.graphs import split_warning
 from daeron_node.data.options import ROW_TERMS
 from daeron_node.data.shard import Shard, split_shard

@@ -10,10 +10,10 @@ from pathlib import Path
 from daeron.cli.console import say
 from daeron.cli.run_plan import EXTRA, RunPlan
 from daeron.cli.run_sites import Site, added_site
-from daeron.lab.gap.sources import note_sources
 from daeron.local.churn import Churn
 from daeron.local.cluster import COORDINATOR, LocalCluster
 from daeron.local.sites import align
+from daeron.results.sources import note_sources
 from daeron.text.table import counted
 from daeron_node.protocol.schema import merge
 from daeron_node.protocol.shapes import check_capacity

@@ -6,7 +6,8 @@ import sys
 import time
 
 from daeron.churn.trace import Change
-from daeron.cli.console import printable, say
+from daeron.cli.console import say
+from daeron.text.terminal import printable
 
 _LINE_EVERY = 1.0
 _MOST_NAMED = 3

@@ -9,10 +9,10 @@ from typing import NamedTuple, NoReturn
 from daeron.churn.trace import Change
 from daeron.cli.run_nodes import Nodes
 from daeron.cli.run_progress import Progress
-from daeron.cli.summary import progress_line
 from daeron.local.churn import Churn
 from daeron.local.cluster import COORDINATOR
 from daeron.remote.client import NoAnswer
+from daeron.results.summary import progress_line
 from daeron.text.table import counted
 from daeron_node.errors import DaeronError
 from daeron_node.protocol.messages import NodeView, Overview

@@ -7,11 +7,12 @@ import shutil
 import sys
 import time
 
-from daeron.cli.console import printable, show
+from daeron.cli.console import show
 from daeron.cli.flags import add_client_flags
 from daeron.cli.status_screen import Screen, describe
 from daeron.remote.client import Client, NoAnswer, status_json
 from daeron.remote.job_end import has_ended
+from daeron.text.terminal import printable
 
 _REFRESH = 0.5
 _WATCH_PATIENCE = 1.5

@@ -5,10 +5,10 @@ import textwrap
 from collections import Counter
 from typing import NamedTuple
 
-from daeron.cli.console import printable
-from daeron.cli.summary import progress_line
 from daeron.remote.cohort import coverage_notes
+from daeron.results.summary import progress_line
 from daeron.text.table import table
+from daeron.text.terminal import printable
 from daeron_node.protocol.messages import NodeView, Overview
 from daeron_node.runtime.addresses import Address, seen_from
 

@@ -9,16 +9,17 @@ import sys
 from pathlib import Path
 
 from daeron.cli.commands import command_parser, flags_of
-from daeron.cli.console import printable, say, show
+from daeron.cli.console import say, show
 from daeron.cli.flags import bounded
 from daeron.cli.parser import converted
+from daeron.cli.study_file import read_study
 from daeron.environment.extras import require
 from daeron.lab.study import summary
-from daeron.lab.study.file import Trial, read_study
 from daeron.lab.study.pool import run_trials
-from daeron.lab.study.recording import Result
 from daeron.lab.study.store import Store
+from daeron.lab.study.trial import Result, Trial
 from daeron.text.table import counted
+from daeron.text.terminal import printable
 from daeron_node.errors import InputError
 from daeron_node.records.files import write_atomically
 
@@ -85,7 +86,8 @@ def _results(trials: list[Trial], store: Store, workers: int) -> dict[object, Re
             bar.write(printable(text), sys.stderr)
 
         try:
-            with contextlib.closing(run_trials(missing, workers, store.folder, notify)) as finished:
+            finished = run_trials(missing, "daeron.cli.study_worker", workers, store.folder, notify)
+            with contextlib.closing(finished):
                 for trial, result in finished:
                     store.save(trial, result)
                     results[trial[:4]] = result

@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable, Collection, Iterable, Iterator
 
 from daeron.churn.trace import COLUMNS, STATE_AFTER, Change, may_follow, trace_line
-from daeron.lab.gap.sources import note, trace_file
 from daeron.local.cluster import COORDINATOR, LocalCluster
+from daeron.results.sources import note, trace_file
 from daeron_node.protocol.messages import Overview
 from daeron_node.records.files import WriteGuard
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from daeron.cli import run_command
-from daeron.lab.paper.measures import Judge
+from daeron.lab.paper.measures import judge_of, measure
 from daeron.lab.paper.processes import read_recording, run_on_processes
 from daeron.lab.paper.schedule import open_schedule
 from daeron_node.data.synthetic import paper_shard
@@ -100,7 +100,7 @@ def test_real_processes_join_and_leave_as_scheduled_and_are_judged_from_their_lo
     seen = read_recording(tmp_path, 8, len(schedule))
     assert (seen.actives[0], seen.actives[-1]) == (schedule[0].active, schedule[-1].active)
     assert seen.joins > 0 and seen.departures > 0
-    assert 0 < Judge(shards).measure(seen.actives, seen.plays).summary()["instant_gap"] < 0.1
+    assert 0 < measure(judge_of(shards), seen.actives, seen.plays).summary()["instant_gap"] < 0.1
 
 
 def test_the_command_runs_the_open_network_on_real_processes(tmp_path):

@@ -11,10 +11,9 @@ import numpy as np
 import pytest
 from scipy.sparse.csgraph import connected_components
 
+from daeron.lab.paper import measures
 from daeron.lab.paper.delays import connectivity, example_bound, trace_spread
-from daeron.lab.paper.measures import Judge
 from daeron.lab.paper.schedule import open_schedule, static_schedule
-from daeron_node.constraints import parse_constraint
 from daeron_node.data.synthetic import paper_shard, paper_truth
 from daeron_node.methods.step_rules import plain_rate, theorem_bound
 from daeron_node.protocol.settings import Settings
@@ -25,7 +24,7 @@ from tests.support import reference
 
 def measure(shards, schedule, models, constraint=""):
     actives = [turn.active for turn in schedule]
-    return Judge(shards, parse_constraint(constraint)).measure(actives, enumerate(models, 1))
+    return measures.measure(measures.judge_of(shards, constraint), actives, enumerate(models, 1))
 
 
 def least_loss(shards, agents):
@@ -81,7 +80,7 @@ def test_practical_implementation_a_sum_with_a_buffer_equals_the_table(seed):
 def test_assumption_1_every_subgradient_is_within_the_lipschitz_constant(seed):
     shards, points = small_shards(5, seed), np.random.default_rng(seed).normal(0, 20, (100, 3))
     largest = max(np.linalg.norm(paper.subgradient(shard, x)) for shard in shards for x in points)
-    assert Judge(shards).lipschitz() / 1.5 < largest <= Judge(shards).lipschitz()
+    assert measures.lipschitz(shards) / 1.5 < largest <= measures.lipschitz(shards)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -126,18 +125,16 @@ def test_example_1_connectivity_is_the_fewest_nodes_whose_removal_disconnects(se
 
 def theorem_settings(shards, schedule, constraint="", radius_over_r=1.0):
     """Theorem 1's quantities for one run, and r."""
-    judge, agent_counts = (
-        Judge(shards, parse_constraint(constraint)),
-        [len(turn.active) for turn in schedule],
-    )
-    best = judge.optimum(judge.presence([turn.active for turn in schedule]).sum(axis=0))[1]
+    actives = [turn.active for turn in schedule]
+    agent_counts = [len(active) for active in actives]
+    best = measures.best_in_hindsight(measures.judge_of(shards, constraint), actives).model
     r = float(np.linalg.norm(best))
     return r, {
         "step_rule": "theorem",
         "constraint": constraint,
         "tau": trace_spread(schedule).longest,
         "horizon": len(schedule),
-        "lipschitz": judge.lipschitz(),
+        "lipschitz": measures.lipschitz(shards),
         "radius": (r or 1.0) * radius_over_r,
         "agents": math.sqrt(np.mean(np.square(agent_counts))),
     }
@@ -190,7 +187,7 @@ def test_theorem_1_is_false_with_r_squared_as_printed():
 @pytest.mark.parametrize("topology", ["complete", "ring", "line"])
 def test_theorem_1_proof_agents_stay_within_tau_rounds_of_the_virtual_iterate(topology):
     shards, schedule, eta = small_shards(6, 2), static_schedule(60, 6, topology), 0.01
-    limit = eta * trace_spread(schedule).longest * 6 * Judge(shards).lipschitz()
+    limit = eta * trace_spread(schedule).longest * 6 * measures.lipschitz(shards)
     virtual, farthest = np.zeros(3), 0.0
     for played in core(shards, schedule, step=eta):
         farthest = max(farthest, np.linalg.norm(played - virtual, axis=1).max())
@@ -238,7 +235,8 @@ def test_fixed_agents_the_running_average_converges_at_the_rate(seed):
 def test_problem_description_the_solution_is_not_far_from_the_truth():
     shards, truth = [paper_shard(agent, 0) for agent in range(64)], paper_truth(0)
     assert {shard.features.shape for shard in shards} == {(200, 20)} and np.abs(truth).max() <= 5
-    assert np.linalg.norm(Judge(shards).optimum(np.ones(64))[1] - truth) < 0.2 * np.linalg.norm(truth)
+    best = measures.best_in_hindsight(measures.judge_of(shards), [tuple(range(64))]).model[1:]
+    assert np.linalg.norm(best - truth) < 0.2 * np.linalg.norm(truth)
 
 
 def test_static_network_each_subgradient_arrives_as_late_as_its_agent_is_far():

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from daeron import DaeronError, fit
-from daeron.lab.study.file import read_study
+from daeron.cli.study_file import read_study
+from daeron.cli.study_worker import Worker
 from daeron.lab.study.store import Store
-from daeron.lab.study.worker import Worker
 from daeron_node.protocol import messages as m
 from tests.support.processes import daeron, write_csv
 from tests.support.reference import gap

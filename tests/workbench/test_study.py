@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from daeron.cli.study_file import read_study
+from daeron.cli.study_worker import Worker
 from daeron.lab.paper.experiment import Experiment, Variant
 from daeron.lab.simulator.world import World
-from daeron.lab.study.file import read_study
-from daeron.lab.study.worker import Worker
 from daeron_node.errors import InputError
 from daeron_node.protocol.codec import encode
 from tests.support.processes import daeron, wait_until, write_csv

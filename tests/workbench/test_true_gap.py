@@ -1,5 +1,6 @@
 """The true gap, against solvers and sums that share nothing with it."""
 
+import json
 import re
 import shutil
 import subprocess
@@ -20,11 +21,21 @@ from daeron_node.protocol.schema import Column, Schema
 from daeron_node.protocol.settings import Settings
 from tests.processes.helpers import Sites, with_prelude
 from tests.report.folders import read_csv, report
+from tests.support.hazards import target_for
+from tests.support.processes import daeron as run_daeron
 from tests.support.processes import read_log
-from tests.support.reference import gap, optimum
+from tests.support.reference import gap, objective, optimum
 
 NODES = [f"node-{number}" for number in range(4)]
 TRACE = [("node-1", "kill"), ("node-2", "freeze"), ("node-1", "join"), ("node-2", "thaw")]
+
+
+def table_for(loss):
+    chance = np.random.default_rng(0)
+    X = chance.normal([0, 50, 0], [1, 10, 0.1], (150, 3))
+    target = target_for(loss, X @ [2, -0.3, 10] + 15 + 2 * chance.laplace(size=150))
+    labels = {"logistic": "ab", "hinge": "ab", "multinomial": "abc"}.get(loss, "")
+    return X, target, Schema("y", tuple(map(Column, "abc")), tuple(labels), multiclass=loss == "multinomial")
 
 
 @pytest.mark.parametrize(
@@ -38,19 +49,67 @@ TRACE = [("node-1", "kill"), ("node-2", "freeze"), ("node-1", "join"), ("node-2"
         {"loss": "squared", "constraint": "simplex:2"},
         {"loss": "logistic", "constraint": "box:-0.2,0.5"},
         {"loss": "hinge", "l2": 0.01},
+        {"loss": "poisson"},
+        {"loss": "poisson", "constraint": "nonnegative"},
+        {"loss": "gamma", "l1": 0.05},
+        {"loss": "multinomial"},
+        {"loss": "multinomial", "l1": 0.01, "l2": 0.01},
     ],
     ids=str,
 )
 def test_the_optimum_is_an_independent_solvers(problem):
-    chance, classifies = np.random.default_rng(0), problem["loss"] in ("logistic", "hinge")
-    X = chance.normal([0, 50, 0], [1, 10, 0.1], (150, 3))
-    y = X @ [2, -0.3, 10] + 15 + 2 * chance.laplace(size=150)
-    schema = Schema("y", tuple(map(Column, "abc")), ("no", "yes") * classifies)
-    target = (y > 0).astype(float) if classifies else y
+    X, target, schema = table_for(problem["loss"])
     shards = {name: Shard(X[at::3], target[at::3], schema) for at, name in enumerate("pqr")}
     used = np.arange(150) % 3 != 1
     found = Judge(shards, Settings(**problem)).optimum("pr").loss
-    assert found == pytest.approx(optimum(X[used], y[used], **problem), rel=1e-6)
+    assert found == pytest.approx(optimum(X[used], target[used], **problem), rel=1e-6)
+
+
+@pytest.mark.parametrize("loss", ["lad", "huber", "poisson", "logistic"])
+def test_weights_count_as_repeated_rows_and_an_offset_as_a_fixed_coefficient(loss):
+    X, target, schema = table_for(loss)
+    weights = np.arange(150) % 3 + 1
+    shard = Shard(X, target, schema, weights.astype(float), offset=0.1 * X[:, 0])
+    found = Judge({"p": shard}, Settings(loss=loss)).optimum("p")
+    X, target = X.repeat(weights, axis=0), target.repeat(weights)
+    assert found.loss == pytest.approx(optimum(X, target, loss=loss), rel=1e-6)
+    model = found.model + np.array([0, 0.1, 0, 0])
+    assert objective(X, target, model, loss=loss) == pytest.approx(found.loss, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "options", [{"holdout": 0.3}, {"l2": "auto"}, {"l1": "auto", "holdout": 0.2}], ids=str
+)
+def test_an_exact_fit_has_no_true_gap_with_held_out_rows_or_a_chosen_penalty(options, tmp_path):
+    """A node leaves for good, so that two sets of nodes each have their own rows and their own penalty."""
+    chance = np.random.default_rng(0)
+    X = chance.normal(size=(60, 8))
+    table = np.column_stack((X, X[:, 0] - X[:, 1] + chance.normal(size=60)))
+    out = tmp_path / "out"
+    parts = [tmp_path / f"{name}.csv" for name in "pqr"]
+    for at, path in enumerate(parts):
+        np.savetxt(path, table[at::3], delimiter=",", header="a,b,c,d,e,f,g,h,y", comments="")
+    with daeron.Cluster(min_nodes=3, out=out, loss="squared", **options) as cluster:
+        for path in parts:
+            cluster.add(path, name=path.stem)
+        cluster.wait(60)
+        cluster.stop("r")
+        cluster.wait(60)
+    for files in ({}, {path.stem: str(path) for path in parts}):
+        add_true_gap(out, run := load_run(out, ""), files, 60)
+        last_gaps = {len(period.members): period.published[-1] for period in run.gap.periods}
+        assert last_gaps[3] < 1e-7 and last_gaps[2] < 1e-7
+        assert run.gap.tracking().worst > 1e-3
+
+
+def test_run_tracks_the_rows_and_the_penalty_that_it_fitted(tmp_path):
+    (tmp_path / "trace").write_text("0.3,node-2,leave\n")
+    flags = ["--nodes=3", "--loss=squared", "--holdout=0.4", "--l2=auto", "--churn", tmp_path / "trace"]
+    done = run_daeron("run", *flags, "--out", tmp_path / "out")
+    assert re.search(r"^tracking: over 1 change .* times that of a model fixed", done.stdout, re.M)
+    add_true_gap(tmp_path / "out", run := load_run(tmp_path / "out", ""), {}, 60)
+    model = json.loads((tmp_path / "out" / "model.json").read_text())
+    assert run.gap.periods[-1].least == pytest.approx(model["objective"], rel=1e-8)
 
 
 def test_the_measures_on_a_case_worked_by_hand():

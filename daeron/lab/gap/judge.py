@@ -1,25 +1,27 @@
-"""The objective of any set of nodes, and its exact optimum."""
+"""The objective of any set of nodes, and its exact optimum. Every tool of the lab measures with this."""
 
 import importlib.util
-from collections.abc import Collection, Mapping
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from daeron.lab.gap import barrier
 from daeron.lab.gap.exact import least_absolute
+from daeron.lab.gap.objective import LOSSES, Rows, fitted_intercept, objective, pool
 from daeron_node.arrays import Floats, Integers
 from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError
-from daeron_node.problem.design import as_design
 from daeron_node.protocol.schema import Schema, feature_count, level_key, merge, positions
 from daeron_node.protocol.settings import Settings
+from daeron_node.protocol.shapes import class_count, dimension
 
 MAX_FEATURES = 127  # the logs hold no longer models
 MAX_CELLS = 100_000_000
 QUICK_CELLS = 2_000_000  # for the live page and the end of a run, which must not keep the user waiting
-_SCORES_AT_ONCE = 2**18
-_ROW_TERMS = "the exact solver takes no weights, offset or exposure"
+
+Cohort = frozenset[str]  # the names of a set of nodes
 
 
 class NoTrueGap(DaeronError):
@@ -32,11 +34,23 @@ class TooLarge(NoTrueGap):
 
 class Optimum(NamedTuple):
     loss: float
-    model: Floats  # the intercept, and then the coefficients
+    model: Floats  # the intercepts, and then the coefficients
+
+
+def check_measurable(settings: Settings) -> None:
+    """Whether a job's model can be held against the optimum of its live nodes."""
+    if settings.keep_departed:
+        raise NoTrueGap("under --keep-departed the model is not of the live nodes")
+    _check_loss(settings)
+
+
+def _check_loss(settings: Settings) -> None:
+    if settings.loss not in LOSSES:
+        raise NoTrueGap(f"there is no exact solver for --loss {settings.loss}")
 
 
 class Judge:
-    """Holds every node's rows in the job's coordinates, and remembers optima."""
+    """Holds every node's fitted rows in the job's coordinates, and remembers optima."""
 
     def __init__(
         self,
@@ -46,41 +60,52 @@ class Judge:
         most_cells: int = MAX_CELLS,
     ) -> None:
         """`schema` gives the order of the columns, if that is not the first shard's."""
-        check_loss(settings)
+        _check_loss(settings)
         for shard in shards.values():
-            if shard.weights is not None or shard.offset is not None:
-                raise NoTrueGap(_ROW_TERMS)
             schema = merge(schema or shard.schema, shard.schema)
         if schema is None:
             raise NoTrueGap("no node's rows are known")
-        self.settings, self.schema, self.size = settings, schema, 1 + feature_count(schema)
+        self.settings = settings
+        self.schema = schema
+        self.size = dimension(schema)
         if self.size > 1 + MAX_FEATURES:
-            raise NoTrueGap(f"it has a limit of {MAX_FEATURES} features")
+            raise NoTrueGap(f"it has a limit of {MAX_FEATURES} coefficients")
         if self.size * sum(len(shard.target) for shard in shards.values()) > most_cells:
             raise TooLarge(f"rows times features are past the limit of {most_cells:,}")
         self.places = {name: positions(shard.schema, schema) for name, shard in shards.items()}
-        self.rows = {name: self._placed(shard, self.places[name]) for name, shard in shards.items()}
-        self.optima: dict[frozenset[str], Optimum] = {}
+        self.rows = {name: self._fitted_rows(shard, self.places[name]) for name, shard in shards.items()}
+        # The penalty that is "auto", as it was chosen for each cohort. The latest serves any other cohort.
+        self.chosen: dict[Cohort, float] = {}
+        self.optima: dict[tuple[Cohort, Settings], Optimum] = {}
 
-    def _placed(self, shard: Shard, places: Integers) -> tuple[Floats, Floats]:
-        features, target = as_design(shard.features).dense(), shard.target
-        if shard.schema.columns != self.schema.columns:
-            features, own = np.zeros((len(target), self.size - 1)), features
-            features[:, places] = own
-        if self.schema.labels:
-            positive = [
-                level_key(label) == level_key(self.schema.labels[-1]) for label in shard.schema.labels
-            ]
-            target = np.where(positive, 1.0, -1.0)[target.astype(int)]
-        return features, target
+    def _fitted_rows(self, shard: Shard, places: Integers) -> Rows:
+        count, features = len(shard.target), shard.features
+        design = np.zeros((count, 1 + feature_count(self.schema)))
+        design[:, 0] = 1.0
+        design[:, 1 + places] = features if isinstance(features, np.ndarray) else features.dense()
+        weights = fitted_weights(shard, self.settings)
+        offset = np.zeros(count) if shard.offset is None else shard.offset
+        rows = Rows(design, self._target(shard), weights, offset)
+        return rows if weights.all() else Rows(*(values[weights > 0] for values in rows))
+
+    def _target(self, shard: Shard) -> Floats:
+        if not self.schema.labels:
+            return shard.target[:, None]
+        keys = [level_key(label) for label in self.schema.labels]
+        numbers = np.array([keys.index(level_key(label)) for label in shard.schema.labels])
+        indicators: Floats = np.eye(len(keys))[numbers[shard.target.astype(int)]]
+        return indicators if self.schema.multiclass else 2 * indicators[:, -1:] - 1
 
     def placed(self, model: Floats, schema: Schema) -> Floats:
-        """A model of some nodes' columns, as one of all."""
+        """A model of some nodes' columns, as one of all. NaN if it lacks a class."""
         if schema == self.schema:
             return model
-        wide = np.zeros(self.size)
-        wide[np.append(0, 1 + positions(schema, self.schema))] = model
-        return wide
+        classes = class_count(self.schema)
+        if class_count(schema) != classes:
+            return np.full(self.size, np.nan)
+        table = np.zeros((self.size // classes, classes))
+        table[np.append(0, 1 + positions(schema, self.schema))] = model.reshape(-1, classes)
+        return table.ravel()
 
     def coordinates(self, members: Collection[str]) -> Integers:
         """Where the intercept and the features that these nodes have stand in a model of all."""
@@ -88,72 +113,80 @@ class Judge:
         return np.unique(np.concatenate([np.zeros(1, np.int64), *known]))
 
     def row_count(self, members: Collection[str]) -> int:
-        return sum(len(self.rows[name][1]) for name in members)
+        return sum(len(self.rows[name].target) for name in members)
 
-    def _pooled(self, members: Collection[str]) -> tuple[Floats, Floats]:
-        features, targets = zip(*(self.rows[name] for name in sorted(members)), strict=True)
-        return np.vstack(features), np.concatenate(targets)
+    def pooled(self, members: Iterable[str]) -> Rows:
+        return pool(self.rows[name] for name in sorted(members))
+
+    def choose(self, members: Collection[str], strength: float) -> None:
+        """Notes what cross-validation has chosen for the penalty that is "auto"."""
+        self.chosen.pop(frozenset(members), None)
+        self.chosen[frozenset(members)] = strength
+
+    def _problem(self, shares: Mapping[Cohort, float]) -> Settings:
+        """The settings, with a number for any penalty that is "auto"."""
+        settings = self.settings
+        if not settings.tune:
+            return settings
+        if not self.chosen:
+            raise NoTrueGap(f"--{settings.tune} auto has chosen no penalty")
+        latest = next(reversed(self.chosen.values()))
+        total = sum(share * self.chosen.get(members, latest) for members, share in shares.items())
+        strength = total / sum(shares.values())
+        return settings._replace(l1=strength) if settings.tune == "l1" else settings._replace(l2=strength)
 
     def losses(self, members: Collection[str], models: Floats) -> Floats:
         """The objective on these nodes' rows, for each row of `models`."""
-        features, target = self._pooled(members)
-        means, stride = np.empty(len(models)), max(_SCORES_AT_ONCE // len(target), 1)
-        with np.errstate(all="ignore"):  # a method may have diverged
-            for start in range(0, len(models), stride):
-                some = models[start : start + stride]
-                scores = some[:, 1:] @ features.T + some[:, :1]
-                means[start : start + stride] = barrier.row_losses(self.settings, scores, target).mean(axis=1)
-            return means + barrier.penalty(self.settings, models)
+        return objective(self._problem({frozenset(members): 1.0}), self.pooled(members), models)
 
     def gaps(self, members: Collection[str], losses: Floats) -> Floats:
         """Losses over the least possible, minus 1. NaN where the least is 0, of which there is no share."""
-        least = self.optimum(members).loss
-        target = np.concatenate([self.rows[name][1] for name in members])
-        flat = np.full(len(target), 0.0 if self.schema.labels else np.median(target))
-        if least <= 1e-9 * barrier.row_losses(self.settings, flat, target).mean() or not least:
+        least, rows = self.optimum(members).loss, self.pooled(members)
+        flat = fitted_intercept(self.settings, rows, np.zeros(self.size))
+        if least <= 1e-9 * objective(self.settings, rows, flat[None])[0] or not least:
             return np.full(losses.shape, np.nan)
         return np.maximum(losses / least - 1, 0)
 
     def optimum(self, members: Collection[str]) -> Optimum:
-        if (key := frozenset(members)) not in self.optima:
-            self.optima[key] = self.weighted_optimum(dict.fromkeys(key, 1.0))
-        return self.optima[key]
+        cohort = frozenset(members)
+        problem = self._problem({cohort: 1.0})
+        if (cohort, problem) not in self.optima:
+            self.optima[cohort, problem] = _solve(problem, self.pooled(cohort))
+        return self.optima[cohort, problem]
 
-    def weighted_optimum(self, row_weights: Mapping[str, float]) -> Optimum:
-        """With a weight for each row of each node."""
-        settings, names = self.settings, sorted(row_weights)
-        features, target = self._pooled(names)
-        weights = np.repeat([row_weights[name] for name in names], [self.row_count([name]) for name in names])
-        weights = weights / weights.sum()
-        plain = settings.loss == "lad" and not (settings.l1 or settings.l2 or settings.constraint)
-        try:
-            if plain and importlib.util.find_spec("scipy"):
-                model = _by_highs(features, target, weights, settings.intercept)
-            else:
-                model = barrier.solve(features, target, weights, settings)
-        except (DaeronError, np.linalg.LinAlgError):
-            raise NoTrueGap("the exact solver found no optimum") from None
-        losses = barrier.row_losses(settings, features @ model[1:] + model[0], target)
-        return Optimum(float(weights @ losses + barrier.penalty(settings, model)), model)
-
-
-def check_loss(settings: Settings) -> None:
-    if settings.keep_departed:
-        raise NoTrueGap("under --keep-departed the model is not of the live nodes")
-    if settings.has_row_terms:
-        raise NoTrueGap(_ROW_TERMS)
-    if settings.holdout or settings.tune:
-        raise NoTrueGap("the exact solver takes no held-out rows and no penalty that is auto")
-    if settings.loss not in barrier.LOSSES:
-        raise NoTrueGap(f"there is no exact solver for --loss {settings.loss}")
+    def best_in_hindsight(self, shares: Mapping[Cohort, float]) -> Optimum:
+        """The optimum of a weighted mean of several cohorts' objectives."""
+        if len(shares) == 1:
+            return self.optimum(*shares)
+        factors: dict[str, float] = defaultdict(float)
+        for members, share in shares.items():
+            weight = sum(self.rows[name].weights.sum() for name in members)
+            for name in members:
+                factors[name] += share / weight
+        parts = (
+            self.rows[name]._replace(weights=factors[name] * self.rows[name].weights)
+            for name in sorted(factors)
+        )
+        return _solve(self._problem(shares), pool(parts))
 
 
-def _by_highs(features: Floats, target: Floats, weights: Floats, intercept: bool) -> Floats:
-    """In standard units, since HiGHS's tolerances are absolute."""
-    centre, shift = features.mean(axis=0) * intercept, float(np.median(target)) * intercept
-    spread, unit = np.abs(features - centre).max(axis=0), float(np.abs(target - shift).mean()) or 1.0
-    spread[spread <= 1e-12 * np.abs(centre)] = np.inf
-    design = np.column_stack((np.full(len(target), float(intercept)), (features - centre) / spread))
-    found = unit * least_absolute(design, (target - shift) / unit, weights)[1]
-    coefficients = found[1:] / spread
-    return np.append((found[0] + shift - centre @ coefficients) * intercept, coefficients)
+def fitted_weights(shard: Shard, settings: Settings) -> Floats:
+    """Each row's weight, less what is held out by the rule in docs/statistics.md."""
+    if shard.weights is not None:
+        if settings.holdout:
+            raise NoTrueGap("the exact solver takes no held-out share of weighted rows")
+        return shard.weights
+    numbers = np.arange(1, len(shard.target) + 1)
+    return (numbers * ((5**0.5 - 1) / 2) % 1 >= settings.holdout).astype(float)
+
+
+def _solve(settings: Settings, rows: Rows) -> Optimum:
+    is_plain_lad = settings.loss == "lad" and not (settings.l1 or settings.l2 or settings.constraint)
+    try:
+        if is_plain_lad and importlib.util.find_spec("scipy"):
+            model = least_absolute(rows, settings.intercept)
+        else:
+            model = barrier.solve(settings, rows)
+    except (DaeronError, np.linalg.LinAlgError):
+        raise NoTrueGap("the exact solver found no optimum") from None
+    return Optimum(float(objective(settings, rows, model[None])[0]), model)

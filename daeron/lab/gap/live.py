@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 
-from daeron.lab.gap.judge import QUICK_CELLS, Judge
+from daeron.lab.gap.judge import QUICK_CELLS, Judge, check_measurable
 from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError
 from daeron_node.protocol.messages import Overview
@@ -32,8 +32,10 @@ class LiveGap:
         self, shards: dict[str, Shard], live: set[str], settings: Settings, snapshot: Snapshot
     ) -> float:
         try:
+            check_measurable(settings)
             if self.judge is None or self.judge.rows.keys() != shards.keys():
                 self.judge = Judge(shards, settings, most_cells=QUICK_CELLS)
+            self.judge.choose(live, snapshot.incumbent.tuned)
             model = self.judge.placed(snapshot.incumbent.best, snapshot.schema)[None]
             return float(self.judge.gaps(live, self.judge.losses(live, model))[0])
         except DaeronError:

@@ -1,6 +1,7 @@
 """The true gap of a run, from its folder."""
 
 import bisect
+import contextlib
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -10,39 +11,49 @@ from typing import Any
 import numpy as np
 
 from daeron.churn.trace import read_trace
-from daeron.lab.gap.judge import MAX_CELLS, Judge, NoTrueGap, check_loss
-from daeron.lab.gap.measures import Members, Models, TrueGap, measure, running_loss
-from daeron.lab.gap.sources import Reader, Source, run_log, trace_file
+from daeron.lab.gap.judge import MAX_CELLS, Judge, NoTrueGap, check_measurable, fitted_weights
+from daeron.lab.gap.measures import Members, Models, measure, running_loss
 from daeron.report.lines import thinned
 from daeron.report.membership import last_change
 from daeron.report.run import Run
 from daeron.results.logs import lines_of, node_logs, parse_line, read_events
+from daeron.results.sources import Reader, Source, run_log, trace_file
+from daeron.results.true_gap import TrueGap
 from daeron_node.arrays import Floats, Integers
-from daeron_node.data.options import ROW_TERMS
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.protocol.checks import check_settings
 from daeron_node.protocol.schema import listed
-from daeron_node.protocol.settings import Settings
+from daeron_node.protocol.settings import FIELDS, Settings
 from daeron_node.records import layout
+from daeron_node.records.model import read_model
 
-_PROBLEM = ("target", "loss", "quantile", "huber_delta", "l1", "l2", "intercept", "constraint")
 _HORIZONS = 16
-_COLUMNS = ("columns", "drop", "text")
 
 
 def settings_of(run: Run) -> Settings:
     """What was fitted, as the coordinator logged it."""
     try:
-        found: dict[str, Any] = {key: run.settings[key] for key in _PROBLEM}
-        settings = Settings(**found, **{key: tuple(run.settings[key]) for key in _COLUMNS})  # type: ignore[arg-type]
-        settings = settings._replace(keep_departed=bool(run.settings.get("keep_departed")))
-        settings = settings._replace(**{role: run.settings.get(role, "") for role in ROW_TERMS})
-        check_loss(settings)
+        logged: dict[str, Any] = {
+            name: tuple(value) if FIELDS[name].kind is tuple else value
+            for name, value in run.settings.items()
+            if FIELDS[name].setting.defines_job or name == "keep_departed"
+        }
+        settings = Settings(**logged)._replace(loss=logged["loss"])
+        check_measurable(settings)
         check_settings(settings)
     except (KeyError, TypeError, AttributeError, InputError):
         raise NoTrueGap("the job's settings are in no coordinator's log here") from None
     return settings
+
+
+def _chosen_penalties(folder: Path, penalty: str) -> Iterator[tuple[list[str], float]]:
+    """The members of each finished model, and what cross-validation chose for them. The latest is last."""
+    for path in [*sorted(layout.models_folder(folder).glob("*.json")), layout.model_file(folder)]:
+        with contextlib.suppress(InputError, KeyError, TypeError, ValueError):
+            details = read_model(path).details
+            if details["converged"] and 0 < float(details[penalty]) < np.inf:
+                yield list(map(str, details["members"])), float(details[penalty])
 
 
 def find_rows(folder: Path, run: Run, settings: Settings, files: Mapping[str, str]) -> dict[str, Shard]:
@@ -58,7 +69,9 @@ def find_rows(folder: Path, run: Run, settings: Settings, files: Mapping[str, st
             continue
         if name in files:
             shards[name] = reader.read(Source(files[name]))
-            if (rows := len(shards[name].target)) != run.rows.get(name, rows):
+            rows = len(shards[name].target)
+            fitted = np.count_nonzero(fitted_weights(shards[name], settings))
+            if run.rows.get(name, rows) not in (rows, fitted):
                 raise InputError(f"{files[name]} has {rows:,} rows, but {name} had {run.rows[name]:,.0f}")
             continue
         try:
@@ -87,6 +100,9 @@ def logged_gap(
         judge = Judge(shards, settings_of(run), run.model.schema if run.model else None, most_cells)
     except InputError as error:
         raise NoTrueGap(f"the rows don't fit the model: {error}") from None
+    if judge.settings.tune:
+        for cohort, strength in _chosen_penalties(folder, judge.settings.tune):
+            judge.choose(cohort, strength)
     members = list(members_of(folder, run))
     reader, path = ModelReader(judge, members), layout.coordinator_log(folder)
     published = reader.read((line for line in lines_of(path) if b'"event": "model"' in line), path)
@@ -104,7 +120,8 @@ class ModelReader:
         self.size = judge.size
         self.times: dict[int, list[float]] = {}  # by the length of a vector, as are the layouts
         self.layouts: dict[int, list[Integers]] = {}
-        if any(len(places) + 1 < judge.size for places in judge.places.values()):
+        some_lack_columns = any(len(places) + 1 < judge.size for places in judge.places.values())
+        if some_lack_columns and not judge.schema.multiclass:
             for time, who in members:
                 self.times.setdefault(len(coordinates := judge.coordinates(who)), []).append(time)
                 self.layouts.setdefault(len(coordinates), []).append(coordinates)

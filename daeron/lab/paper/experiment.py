@@ -9,9 +9,8 @@ import numpy as np
 
 from daeron.lab.paper.delays import example_bound, trace_spread
 from daeron.lab.paper.lockstep import LockStep
-from daeron.lab.paper.measures import Judge, Measures
+from daeron.lab.paper.measures import Measures, best_in_hindsight, judge_of, lipschitz, measure
 from daeron.lab.paper.schedule import AGENTS, PERIOD, open_schedule, static_schedule
-from daeron_node.constraints import parse_constraint
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.methods.step_rules import plain_rate, theorem_bound
 from daeron_node.protocol.settings import Settings
@@ -45,12 +44,12 @@ class Experiment:
         """The running loss is worked out at `horizons` rounds, each of which takes one more optimum."""
         self.static, self.variant, self.horizons = network == "static", variant, horizons
         self.shards = [paper_shard(agent, seed) for agent in range(AGENTS)]
-        self.judge = Judge(self.shards, parse_constraint(variant.constraint))
+        self.judge = judge_of(self.shards, variant.constraint)
         self.schedule = static_schedule(rounds) if self.static else open_schedule(rounds, seed)
         self.actives = [turn.active for turn in self.schedule]
         self.spread = trace_spread(self.schedule)
         self.agent_counts = np.array([len(active) for active in self.actives])
-        best = self.judge.optimum(self.judge.presence(self.actives).sum(axis=0))[1]
+        best = best_in_hindsight(self.judge, self.actives).model
         self.distance = float(np.linalg.norm(best))  # from x1, which is 0
 
     def settings(self, method: str, gamma: float) -> Settings:
@@ -65,27 +64,29 @@ class Experiment:
         return plain if variant.step_rule == "constant" else self._with_rule(plain)
 
     def _with_rule(self, plain: Settings) -> Settings:
-        rule, tau, lipschitz = self.variant.step_rule, max(self.spread.longest, 1), self.judge.lipschitz()
+        rule = self.variant.step_rule
+        tau = max(self.spread.longest, 1)
+        bound = lipschitz(self.shards)
         radius = self.variant.radius or self.distance or 1.0
         return plain._replace(
             step_rule=rule,
             tau=float(tau),
             horizon=len(self.schedule),
-            lipschitz=lipschitz,
+            lipschitz=bound,
             radius=radius,
             agents=math.sqrt((self.agent_counts**2).mean())
             if rule == "theorem"
             else float(self.agent_counts.max()),
             # The paper leaves the extensions' factor open. With this one they end at Theorem 1's step
             # if the number of agents is constant.
-            step=radius / lipschitz * math.sqrt(tau / (3 * tau + 1)),
+            step=radius / bound * math.sqrt(tau / (3 * tau + 1)),
         )
 
     def in_lock_step(self, method: str, gamma: float) -> Result:
         settings = self.settings(method, gamma)
         settings = settings._replace(buffer=self.variant.buffer or max(self.spread.longest, 1))
         plays = LockStep(self.shards, settings, self.schedule, self.spread).play()
-        measures = self.judge.measure(self.actives, plays, self.horizons)
+        measures = measure(self.judge, self.actives, plays, self.horizons)
         return Result(method, gamma, measures, self._theory(settings) if method == "daeron" else {})
 
     def _theory(self, settings: Settings) -> dict[str, Any]:
@@ -119,4 +120,4 @@ class Experiment:
         }
         if method == "daeron":
             details |= {"longest_delay": int(seen.staleness.max()), "mean_delay": seen.staleness.mean()}
-        return Result(method, gamma, self.judge.measure(seen.actives, seen.plays, self.horizons), details)
+        return Result(method, gamma, measure(self.judge, seen.actives, seen.plays, self.horizons), details)

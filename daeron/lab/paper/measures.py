@@ -1,16 +1,17 @@
 """The paper's measures, against exact optima."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from daeron.lab.gap.exact import least_absolute
+from daeron.lab.gap.judge import Cohort, Judge, Optimum
 from daeron.lab.paper.schedule import Active
 from daeron_node.arrays import Floats, Integers
-from daeron_node.constraints import FREE, Constraint
 from daeron_node.data.shard import Shard
+from daeron_node.protocol.settings import Settings
 
 _ROUNDS_AT_ONCE = 10
 _MODELS_AT_ONCE = 16  # their residuals stay in the cache
@@ -50,61 +51,50 @@ def mean_absolute(design: Floats, target: Floats, models: Floats) -> Floats:
     return sums / len(target)
 
 
-class Judge:
-    """Remembers optima, which both methods of an experiment share."""
+def judge_of(shards: Sequence[Shard], constraint: str = "") -> Judge:
+    """For the paper's problem, with each agent named by its number."""
+    named = {str(agent): shard for agent, shard in enumerate(shards)}
+    return Judge(named, Settings(intercept=False, constraint=constraint))
 
-    def __init__(self, shards: Sequence[Shard], constraint: Constraint = FREE) -> None:
-        self.designs = np.array([shard.features for shard in shards])
-        self.targets = np.array([shard.target for shard in shards])
-        self.constraint = constraint
-        self.optima: dict[bytes, tuple[float, Floats]] = {}
 
-    def lipschitz(self) -> float:
-        """A G for all agents: no signs make |signs @ design| more than sqrt(rows) times the spectral norm."""
-        return float(np.linalg.norm(self.designs, 2, axis=(1, 2)).max() / np.sqrt(self.targets.shape[1]))
+def _cohort(active: Active) -> Cohort:
+    return frozenset(map(str, active))
 
-    def presence(self, actives: Sequence[Active]) -> Floats:
-        """For each round and agent, 1 if it is active."""
-        present = np.zeros((len(actives), len(self.targets)))
-        for row, active in zip(present, actives, strict=True):
-            row[list(active)] = 1
-        return present
 
-    def optimum(self, rounds_active: Floats) -> tuple[float, Floats]:
-        """The least mean loss and its model, with each agent weighted by its number of rounds."""
-        shares = rounds_active / rounds_active.sum()
-        if (key := shares.tobytes()) not in self.optima:
-            agents, samples = np.flatnonzero(shares).tolist(), self.targets.shape[1]
-            weights = np.repeat(shares[agents] / samples, samples)
-            self.optima[key] = least_absolute(*self._rows(agents), weights, self.constraint)
-        return self.optima[key]
+def lipschitz(shards: Sequence[Shard]) -> float:
+    """A G for all agents: no signs make |signs @ design| more than sqrt(rows) times the spectral norm."""
+    designs = np.array([shard.features for shard in shards])
+    return float(np.linalg.norm(designs, 2, axis=(1, 2)).max() / np.sqrt(designs.shape[1]))
 
-    def _rows(self, agents: list[int]) -> tuple[Floats, Floats]:
-        return self.designs[agents].reshape(-1, self.designs.shape[2]), self.targets[agents].ravel()
 
-    def measure(
-        self, actives: Sequence[Active], plays: Iterable[tuple[int, Floats]], horizons: int = 1
-    ) -> Measures:
-        """`plays` gives round numbers in order, with models. The gaps of missing rounds are interpolated."""
-        present, rounds = self.presence(actives), np.arange(1, len(actives) + 1)
-        least = np.array([self.optimum(row)[0] for row in present])
-        seen: list[int] = []
-        means, firsts = [], []
-        for (active, _), group in groupby(
-            plays, key=lambda play: (actives[play[0] - 1], play[0] // _ROUNDS_AT_ONCE)
-        ):
-            numbers, models = zip(*group, strict=True)
-            losses = mean_absolute(*self._rows(list(active)), np.vstack(models))
-            parts = np.split(losses - least[numbers[0] - 1], np.cumsum([len(part) for part in models])[:-1])
-            seen += numbers
-            means += [part.mean() for part in parts]
-            firsts += [part[0] for part in parts]
-        gaps, reference_gaps = np.interp(rounds, seen, means), np.interp(rounds, seen, firsts)
-        agent_counts, ends = (
-            present.sum(axis=1),
-            np.unique(np.geomspace(len(rounds), 1, horizons).round()).astype(int),
-        )
-        best = np.array([self.optimum(present[:end].sum(axis=0))[0] for end in ends])
-        running = (np.cumsum(agent_counts * (gaps + least)) / np.cumsum(agent_counts))[ends - 1] - best
-        reference = float(agent_counts @ (reference_gaps + least) / agent_counts.sum() - best[-1])
-        return Measures(gaps, ends, running, reference)
+def best_in_hindsight(judge: Judge, actives: Sequence[Active]) -> Optimum:
+    """The best fixed model, where each round counts once for every agent that is active in it."""
+    shares = {_cohort(active): len(active) * rounds for active, rounds in Counter(actives).items()}
+    return judge.best_in_hindsight(shares)
+
+
+def measure(
+    judge: Judge, actives: Sequence[Active], plays: Iterable[tuple[int, Floats]], horizons: int = 1
+) -> Measures:
+    """`plays` gives round numbers in order, with models. The gaps of missing rounds are interpolated."""
+    rounds = np.arange(1, len(actives) + 1)
+    least = np.array([judge.optimum(_cohort(active)).loss for active in actives])
+    seen: list[int] = []
+    means, firsts = [], []
+    batches = groupby(plays, key=lambda play: (actives[play[0] - 1], play[0] // _ROUNDS_AT_ONCE))
+    for (active, _), batch in batches:
+        numbers, models = zip(*batch, strict=True)
+        rows = judge.pooled(_cohort(active))
+        losses = mean_absolute(rows.design[:, 1:], rows.target[:, 0], np.vstack(models))
+        parts = np.split(losses - least[numbers[0] - 1], np.cumsum([len(part) for part in models])[:-1])
+        seen += numbers
+        means += [part.mean() for part in parts]
+        firsts += [part[0] for part in parts]
+    gaps = np.interp(rounds, seen, means)
+    reference_gaps = np.interp(rounds, seen, firsts)
+    agent_counts = np.array([len(active) for active in actives])
+    ends = np.unique(np.geomspace(len(rounds), 1, horizons).round()).astype(int)
+    best = np.array([best_in_hindsight(judge, actives[:end]).loss for end in ends])
+    running = (np.cumsum(agent_counts * (gaps + least)) / np.cumsum(agent_counts))[ends - 1] - best
+    reference = float(agent_counts @ (reference_gaps + least) / agent_counts.sum() - best[-1])
+    return Measures(gaps, ends, running, reference)

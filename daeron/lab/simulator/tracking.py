@@ -3,18 +3,15 @@
 import math
 from collections.abc import Iterable
 
-import numpy as np
-
-from daeron.environment.extras import require
-from daeron.lab.gap.exact import least_absolute
+from daeron.lab.gap.judge import Judge
 from daeron.lab.simulator.auditor import Violation
 from daeron.lab.simulator.world import Host, World
-from daeron_node.arrays import Floats
 from daeron_node.node.leader import Leader
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Snapshot
 
 EXACT = 1e-8
+_NEGLIGIBLE_LOSS = 1e-6  # a few rows may be fitted perfectly, and 0 has no share
 _NEAR = 0.05
 # In units of --timeout, and only while the network and the coordinator are sound:
 _STALE = 2.5  # for this long, a model that misses a change may stand
@@ -23,42 +20,13 @@ _CATCH_UP = 1.5  # after this long with the same members, the model must be near
 
 
 def gap_of(snapshot: Snapshot, hosts: Iterable[Host], settings: Settings) -> float:
-    """The true relative gap over the hosts' rows, which have numeric features alone."""
-    shards, model, labels = [host.shard for host in hosts], snapshot.incumbent.best, snapshot.schema.labels
-    features = np.vstack([np.asarray(shard.features) for shard in shards])
-    design = np.column_stack((np.ones(len(features)), features))
-    target = np.concatenate([shard.target for shard in shards])
-    if settings.loss == "lad":
-        return float(np.abs(design @ model - target).mean() / least_absolute(design, target)[0] - 1)
-    if labels:
-        target = np.array(
-            [[it.schema.labels[int(at)] == label for label in labels] for it in shards for at in it.target]
-        )
-
-    def objective(x: Floats) -> tuple[float, Floats]:
-        table = x.reshape(design.shape[1], -1)
-        losses, slopes = _smooth_loss(settings.loss, design @ table, target.reshape(len(design), -1))
-        ridge = settings.l2 * table * (np.arange(len(table)) > 0)[:, None]
-        value = float(losses.sum() / len(design) + (ridge * table).sum() / 2)
-        return value, (design.T @ slopes / len(design) + ridge).ravel()
-
-    found = require("scipy.optimize", "paper").minimize(
-        objective, 0 * model, jac=True, options={"gtol": 1e-9}
-    )
-    return float((objective(model)[0] - found.fun) / max(found.fun, 1e-6))
-
-
-def _smooth_loss(loss: str, scores: Floats, target: Floats) -> tuple[Floats, Floats]:
-    """Written out again, so that a fault of the nodes' own losses can't hide."""
-    if loss == "squared":
-        return (scores - target) ** 2 / 2, scores - target
-    if loss == "multinomial":
-        logs = scores - np.logaddexp.reduce(scores, axis=1, keepdims=True)
-        return -logs * target, np.exp(logs) - target
-    means = np.exp(scores)
-    if loss == "poisson":
-        return means - target + target * (np.log(np.maximum(target, 1)) - scores), means - target
-    return target / means - 1 - np.log(target / means), 1 - target / means
+    """The true relative gap over the hosts' rows."""
+    shards = {host.name: host.shard for host in hosts}
+    judge = Judge(shards, settings, snapshot.schema)
+    judge.choose(shards, snapshot.incumbent.tuned)
+    model = judge.placed(snapshot.incumbent.best, snapshot.schema)
+    least = judge.optimum(shards).loss
+    return float((judge.losses(shards, model[None])[0] - least) / max(least, _NEGLIGIBLE_LOSS))
 
 
 class TrackingAuditor:

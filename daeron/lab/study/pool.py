@@ -9,8 +9,7 @@ import threading
 from collections.abc import Callable, Generator
 from typing import Any
 
-from daeron.lab.study.file import Trial
-from daeron.lab.study.recording import Result
+from daeron.lab.study.trial import Result, Trial
 from daeron.local.bootstrap import python_arguments
 from daeron_node.errors import DaeronError, InputError
 
@@ -19,16 +18,21 @@ _DIED: dict[str, Any] = {"error": "its process died", "status": 1, "notices": ""
 
 
 def run_trials(
-    trials: list[Trial], workers: int, folder_of: Callable[[Trial], str], notify: Callable[[str], None]
+    trials: list[Trial],
+    worker_module: str,
+    workers: int,
+    folder_of: Callable[[Trial], str],
+    notify: Callable[[str], None],
 ) -> Generator[tuple[Trial, Result], None, None]:
     """A trial with a folder runs on processes, from a fresh worker, which is safe to fork."""
+    command = [sys.executable, *python_arguments(worker_module)]
     waiting = sorted(trials, key=lambda trial: (trial.case, trial.seed), reverse=True)
     answers: queue.SimpleQueue[tuple[_Worker, Trial, str]] = queue.SimpleQueue()
     running: list[_Worker] = []
     told: set[str] = set()
 
     def assign(worker: _Worker | None) -> None:
-        trial, command = waiting.pop(), [sys.executable, *python_arguments("daeron.lab.study.worker")]
+        trial = waiting.pop()
         if worker is None:
             running.append(
                 worker := subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)

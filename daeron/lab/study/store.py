@@ -9,8 +9,7 @@ import os
 from functools import cache
 from pathlib import Path
 
-from daeron.lab.study.file import Trial
-from daeron.lab.study.recording import CURVES, MEASURES, Result
+from daeron.lab.study.trial import CURVES, MEASURES, Result, Trial
 from daeron_node.errors import InputError
 from daeron_node.records.files import make_folder, write_atomically
 

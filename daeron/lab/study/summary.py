@@ -5,9 +5,8 @@ import statistics
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from daeron.lab.study.file import Trial
-from daeron.lab.study.recording import CURVES, MEASURES, Result
 from daeron.lab.study.store import FORMAT, Store
+from daeron.lab.study.trial import CURVES, MEASURES, Result, Trial
 from daeron.spreadsheet import Row, write_csv
 from daeron.text.table import table
 

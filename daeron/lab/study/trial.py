@@ -1,4 +1,4 @@
-"""What a trial leaves behind, in the simulator or on processes, and the measures taken from it."""
+"""One trial of a study, and the measures taken from its recording."""
 
 import math
 from itertools import pairwise
@@ -6,31 +6,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daeron.churn.trace import Plan, members_over_time
+from daeron.churn.trace import members_over_time
+from daeron.lab.driver.scenario import Recording
 from daeron.lab.gap.judge import Judge
 from daeron.lab.gap.measures import Models, measure, running_loss
-from daeron_node.arrays import Floats
-from daeron_node.protocol.settings import Settings
 
 MEASURES = ("instant_gap", "running_loss", "published_gap", "subgradients", "sent_bytes")
 CURVES = ("seconds", "subgradients", "sent_bytes", "instant_gap")
 _POINTS = 100
 
+Flags = dict[str, Any]
 Result = dict[str, Any]  # the MEASURES, "diverged", and "curves", as JSON holds them
 
 
-class Recording(NamedTuple):
-    """Times count from the job's beginning."""
+class Trial(NamedTuple):
+    case: str  # the values of the lists at the top of the file, in words
+    method: str
+    choice: str  # those of the method's own lists
+    seed: int
+    flags: Flags
+    files: list[str]
 
-    churn: Plan
-    published: Models
-    nodes: dict[str, Models]
-    work: Floats  # rows of a time, and the subgradients and bytes of all nodes up to then
-
-
-def counts_passes(settings: Settings) -> bool:
-    """The default method works with the leader's evaluations. For any other, they only watch it."""
-    return settings.method == "auto"
+    @property
+    def title(self) -> str:
+        return ", ".join(filter(None, (self.method, self.choice, self.case, f"seed {self.seed}")))
 
 
 def diverged() -> Result:

@@ -12,14 +12,15 @@ from daeron.cli.flags import bounded
 from daeron.cli.job_file import checked_keys, load_toml
 from daeron.cli.parser import converted
 from daeron.cli.run_plan import run_settings
-from daeron.lab.gap.judge import NoTrueGap, check_loss
-from daeron.lab.study.in_lock_step import check_lock_step
+from daeron.lab.gap.judge import NoTrueGap, check_measurable
+from daeron.lab.study.trial import Flags, Trial
 from daeron.read_flags import name_list
 from daeron_node.errors import InputError
 from daeron_node.protocol.declaration import Group
-from daeron_node.protocol.settings import FIELDS
+from daeron_node.protocol.settings import FIELDS, Settings
 
 MAX_TRIALS = 100_000
+MAX_ROUNDS = 100_000  # in lock step
 OWN_FLAGS = ("processes", "workers", "out", "json")
 # On the graph `random`, the leader would talk to every node.
 _DEFAULTS = {"seconds": 10.0, "topology": "regular"}
@@ -32,21 +33,7 @@ _OF_A_METHOD = {"hubs"} | {
     if field.setting.group in (Group.EFFORT, Group.PAPER)
 }
 
-Flags = dict[str, Any]
 _Keys = dict[str, tuple[str, Any]]  # each flag's place in the file, and its value
-
-
-class Trial(NamedTuple):
-    case: str  # the values of the lists at the top of the file, in words
-    method: str
-    choice: str  # those of the method's own lists
-    seed: int
-    flags: Flags
-    files: list[str]
-
-    @property
-    def title(self) -> str:
-        return ", ".join(filter(None, (self.method, self.choice, self.case, f"seed {self.seed}")))
 
 
 class Study(NamedTuple):
@@ -137,13 +124,25 @@ def _short(value: object, among: list[object]) -> str:
     return os.path.basename(str(value)) if len(set(names)) == len(names) else str(value)
 
 
+def _check_lock_step(args: argparse.Namespace, settings: Settings) -> None:
+    if settings.method not in ("plain", "dgd", "dgd-pairwise"):
+        raise InputError("lock-step is for the paper's methods: plain, dgd and dgd-pairwise")
+    if args.delay_ms or args.lose or args.slow or args.hubs:
+        raise InputError("lock-step has no delay-ms, lose, slow or hubs")
+    if not 1 <= round(1000 * args.seconds / args.step_ms) <= MAX_ROUNDS:
+        raise InputError(f"in lock step, seconds over step-ms must come to 1 to {MAX_ROUNDS:,} rounds")
+
+
 def _check(args: argparse.Namespace, place: str) -> None:
     try:
         if not args.seconds:
             raise InputError("seconds must be above 0")
-        check_loss(settings := run_settings(args)[0])
+        settings, _ = run_settings(args)
+        check_measurable(settings)
+        if settings.tune:
+            raise InputError(f"every method must meet the same penalty, so {settings.tune} can't be auto")
         if args.lock_step:
-            check_lock_step(args, settings)
+            _check_lock_step(args, settings)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
     except NoTrueGap as error:

@@ -1,20 +1,16 @@
-"""One trial in the simulator, on the nodes' own code. The seed decides all of it."""
+"""A scenario in the simulator, on the nodes' own code. The seed decides all of it."""
 
-import argparse
 import math
 from collections import defaultdict
-from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 
-from daeron.churn.trace import Change, Plan
-from daeron.cli.run_plan import RunPlan
-from daeron.cli.run_sites import Site
+from daeron.churn.trace import Change
+from daeron.lab.driver.scenario import Recording, Scenario, counts_passes
 from daeron.lab.gap.judge import Judge
 from daeron.lab.gap.measures import Models
 from daeron.lab.simulator.world import Host, Network, Observer, World
-from daeron.lab.study.recording import Recording, counts_passes
 from daeron_node.arrays import Floats
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.node.node import Node
@@ -26,13 +22,14 @@ _PUBLISHED = ""  # in place of a node's name
 
 
 class _Trial(Observer):
-    def __init__(self, args: argparse.Namespace, plan: RunPlan, sites: Mapping[str, Site], judge: Judge):
-        self.args, self.sites, self.judge = args, sites, judge
-        self.slow = {site.name for site in plan.sites[len(plan.sites) - args.slow :]}
-        self.world = world = World(plan.settings, args.seed, self, wire=False)
-        world.meter, world.network = True, Network(loss=args.lose, spares_coordinator=True)
-        world.network.delay += args.delay_ms / 1000
-        world.own_method = load_method(plan.settings, args.method or "")
+    def __init__(self, scenario: Scenario, judge: Judge) -> None:
+        self.scenario = scenario
+        self.judge = judge
+        self.world = world = World(scenario.settings, scenario.seed, self, wire=False)
+        world.meter = True
+        world.network = Network(loss=scenario.lose, spares_coordinator=True)
+        world.network.delay += scenario.delay
+        world.own_method = load_method(scenario.settings, scenario.method)
         self.began = 0.0
         self.nodes: list[Node] = []  # the dead too, whose work counts
         self.models: dict[str, list[tuple[float, Floats]]] = defaultdict(list)
@@ -46,8 +43,8 @@ class _Trial(Observer):
             self.world.start(name)
             self._note(name, np.full(self.judge.size, np.nan))
         else:
-            site, slowdown = self.sites[name], self.args.slowdown if name in self.slow else 1.0
-            self.world.add(name, site.shard, self.args.step_ms / 1000 * slowdown, site.edge)
+            node = self.scenario.nodes[name]
+            self.world.add(name, node.shard, self.scenario.step_time * node.slowdown, node.edge)
 
     def make(self, change: Change, lasts: float) -> None:
         """A freeze `lasts` until the node's next change, so a thaw needs nothing more."""
@@ -93,22 +90,23 @@ class _Trial(Observer):
         self.models[owner].append((self.world.now - self.began, model.copy()))
 
 
-def simulate(args: argparse.Namespace, plan: RunPlan, sites: Mapping[str, Site], judge: Judge) -> Recording:
-    trial, changes = _Trial(args, plan, sites, judge), list(plan.changes)
+def simulate(scenario: Scenario, judge: Judge) -> Recording:
+    changes = scenario.churn.changes
+    trial = _Trial(scenario, judge)
     world = trial.world
     world.start_coordinator()
-    for name in plan.present:
+    for name in scenario.churn.present:
         trial.join(name)
     if not world.run(_START_PATIENCE, trial.has_begun):
         raise DaeronError(f"the job had no model after {_START_PATIENCE:.0f} virtual seconds")
     trial.began = began = world.now
     for change, lasts in zip(changes, _lengths(changes), strict=True):
         world.at(began + change.time, partial(trial.make, change, lasts))
-    for time in np.linspace(0, args.seconds, _LOOKS + 1).tolist():
+    for time in np.linspace(0, scenario.seconds, _LOOKS + 1).tolist():
         world.at(began + time, trial.look)
-    world.run(args.seconds)
+    world.run(scenario.seconds)
     models = {owner: Models(*map(np.array, zip(*seen, strict=True))) for owner, seen in trial.models.items()}
-    return Recording(Plan(plan.present, changes), models.pop(_PUBLISHED), models, np.array(trial.work))
+    return Recording(scenario.churn, models.pop(_PUBLISHED), models, np.array(trial.work))
 
 
 def _lengths(changes: list[Change]) -> list[float]:

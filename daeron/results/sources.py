@@ -11,7 +11,6 @@ import numpy as np
 from daeron_node.data.options import ReadOptions
 from daeron_node.data.shard import Shard, split_shard
 from daeron_node.errors import InputError
-from daeron_node.problem.design import as_design
 from daeron_node.protocol.settings import Settings
 from daeron_node.records.files import Warn
 from daeron_node.records.log import EventLog
@@ -56,8 +55,12 @@ def note_sources(out: Path, sources: Mapping[str, tuple[Source, Shard]], warn: W
 def _sums(shard: Shard) -> list[float]:
     """Tells changed rows from the same, whatever the columns' order, without a pass over a large table."""
     rows = len(shard.target)
-    sample = as_design(shard.features).take(slice(None, None, rows // _SAMPLE_ROWS + 1))
-    squares = sample.square_sums(np.ones(len(sample)))
+    features, some = shard.features, slice(None, None, rows // _SAMPLE_ROWS + 1)
+    if isinstance(features, np.ndarray):
+        squares = np.square(features[some]).sum(axis=0)
+    else:
+        sample = features.take(some)
+        squares = sample.square_sums(np.ones(len(sample)))
     return [rows, float(np.abs(shard.target).sum()), float(np.log1p(squares).sum())]
 
 
