@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
 # The annotation gives the codec the element type and the number of axes to insist on.
 Vector = Annotated[Floats, "<f8", 1]

@@ -206,7 +206,7 @@ class Settings(NamedTuple):
             defines_job=False,
         ),
     ] = False
-    weights: Annotated[str, Setting(Group.PROBLEM, "count each row this many times", "COL")] = ""
+    weights: Annotated[str, Setting(Group.PROBLEM, "weigh each row by this column", "COL")] = ""
     offset: Annotated[str, Setting(Group.PROBLEM, "add this column to each row's score", "COL")] = ""
     exposure: Annotated[
         str, Setting(Group.PROBLEM, "add this column's log to each row's score, as for time at risk", "COL")
@@ -241,6 +241,14 @@ class Settings(NamedTuple):
     tune: Annotated[str, Setting(None, "the penalty that cross-validation chooses", choices=("l1", "l2"))] = (
         ""
     )
+    weight_type: Annotated[
+        str,
+        Setting(
+            Group.STATISTICS,
+            "what --weights are (default: frequency if all are whole numbers, and otherwise sampling)",
+            choices=("frequency", "sampling"),
+        ),
+    ] = ""
 
     @property
     def has_row_terms(self) -> bool:

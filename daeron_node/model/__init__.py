@@ -1,0 +1,1 @@
+"""What is fitted: design matrices, one family for each loss, penalties and metrics. It knows no protocol."""

@@ -1,0 +1,38 @@
+"""The whole finish of a job, from the survey of its rows to the model and its statistics."""
+
+import numpy as np
+
+from daeron_node.arrays import Floats
+from daeron_node.errors import DaeronError
+from daeron_node.problem.coordinates import with_references
+from daeron_node.programs.base import Program
+from daeron_node.programs.fitting import minimise
+from daeron_node.programs.problem import survey
+from daeron_node.protocol.schema import Schema
+from daeron_node.protocol.settings import Settings
+from daeron_node.protocol.state import Incumbent
+from daeron_node.protocol.statistics import Statistics
+
+
+def analyse(
+    settings: Settings, schema: Schema, start: Floats | None, sites: tuple[str, ...] = ()
+) -> Program[Incumbent]:
+    """`start` is a model of similar rows, if there is one. Held-out scores are also given for `sites`.
+
+    Raises DaeronError if the numbers overflow even from a constant model.
+    """
+    try:
+        return (yield from _linear_model(settings, schema, start, sites))
+    except (ArithmeticError, np.linalg.LinAlgError) as error:
+        if start is None:
+            raise DaeronError(f"the numbers are no longer finite ({error})") from None
+    return (yield from analyse(settings, schema, None, sites))
+
+
+def _linear_model(
+    settings: Settings, schema: Schema, start: Floats | None, sites: tuple[str, ...]
+) -> Program[Incumbent]:
+    problem = yield from survey(settings, schema)
+    start = None if start is None else with_references(start, settings, schema)
+    fit = yield from minimise(problem, start)
+    return fit.incumbent._replace(statistics=Statistics(problem.census.weight))

@@ -1,0 +1,11 @@
+"""Chooses the program that minimises a built-in loss."""
+
+from daeron_node.arrays import Floats
+from daeron_node.programs.base import Program
+from daeron_node.programs.fit import Fit
+from daeron_node.programs.newton import newton
+from daeron_node.programs.problem import Problem
+
+
+def minimise(problem: Problem, start: Floats | None, is_rough: bool = False) -> Program[Fit]:
+    return newton(problem, start, is_rough)

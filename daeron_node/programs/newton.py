@@ -1,0 +1,118 @@
+"""The default finish: damped proximal Newton steps on the totals of all sites, to a proven gap.
+
+One exchange tests the last step, certifies it, and expands the loss at the point that it reached. A loss with
+a kink is smoothed over a width that shrinks to nothing. An L1 penalty or a constraint makes each step a small
+quadratic programme, which gives exact zeros.
+"""
+
+import math
+
+from daeron_node.arrays import Floats
+from daeron_node.problem.geometry import Geometry
+from daeron_node.programs.base import Interim, Program, ask
+from daeron_node.programs.curvature import Frame, factorise
+from daeron_node.programs.ending import Ending
+from daeron_node.programs.fit import Direction, Fit, Position
+from daeron_node.programs.line_search import is_feasible, line_search
+from daeron_node.programs.problem import Problem
+from daeron_node.programs.proof import proven_gap
+from daeron_node.programs.schedule import Schedule
+from daeron_node.questions.expand import Expand
+from daeron_node.questions.walk import SAMPLED, SAMPLED_CURVATURE
+
+_PATIENCE = 20  # steps without gain, after which a smooth fit from another model starts again from a constant
+
+
+def newton(problem: Problem, start: Floats | None, is_rough: bool = False) -> Program[Fit]:
+    """`start` is a model of similar rows, if there is one. Raises OverflowError if no loss is finite."""
+    is_cold = start is None
+    schedule = Schedule(problem, is_cold)
+    ending = Ending(problem, is_rough)
+    frame = Frame(problem.first_centre())
+    point = problem.constant_model() if start is None else problem.penalty.snap(start)
+    first = _question(problem, point, frame, schedule)
+    here = Position(first, (yield from ask(first)))
+    if not is_cold and _is_far_off(problem, here):
+        return (yield from newton(problem, None, is_rough))
+    if here.totals.overflows:
+        raise OverflowError("the loss of a constant model is not finite")
+
+    coarse: Geometry | None = None
+    while True:
+        curvature = factorise(problem, frame, here.totals.gram)
+        direction = newton_direction(problem, here, curvature.geometry)
+        frame = curvature.next_frame
+        ending.measure(here, direction)
+        if schedule.is_coarse and curvature.is_resolved:
+            coarse = curvature.geometry
+
+        is_of_all_rows = here.asked.sampling != SAMPLED
+        may_be_judged = is_of_all_rows and is_feasible(problem, here.point)
+        bound = proven_gap(problem, here) if curvature.is_resolved else math.inf
+        verdict = ending.verdict(here, direction, bound) if may_be_judged else ""
+        if verdict:
+            break
+        if not is_cold and not problem.family.kink and ending.idle_steps > _PATIENCE:
+            return (yield from newton(problem, None, is_rough))
+        if is_feasible(problem, here.point) and not problem.fold:
+            gap = ending.relative(ending.estimated_gap(here, direction))
+            yield Interim(here.point, ending.loss, gap, problem.penalty.tuned)
+
+        schedule.advance(here, direction, ending)
+        is_sampled = schedule.sampling == SAMPLED_CURVATURE
+        certify = is_of_all_rows and ending.is_worth_certifying(here, direction, is_sampled)
+        ahead = _question(problem, here.point, frame, schedule)
+        there = yield from line_search(
+            problem, here, direction, ahead, schedule, certify, allowed_rise=ending.noise_in_loss
+        )
+        if there is None:
+            if not is_cold:
+                return (yield from newton(problem, None, is_rough))
+            verdict = "gave up"
+            break
+        here = there
+
+    incumbent = ending.conclude(verdict, here, direction, bound)
+    redundant = _redundant(problem, curvature.geometry, coarse)
+    return Fit(incumbent._replace(redundant=redundant), here, direction, frame)
+
+
+def newton_direction(problem: Problem, here: Position, geometry: Geometry) -> Direction:
+    """Minimises the quadratic model of the loss plus the penalty, within the constraint set."""
+    penalty = problem.penalty
+    move = geometry.move(here.point, penalty.with_ridge(here.totals.gradient, here.point), 1.0)
+    curved = geometry.length(move) ** 2 / 2
+    # The geometry has the L2 penalty's curvature, and so has the penalty's own change.
+    counted_twice = penalty.l2 * float(move[penalty.coefficients] @ move[penalty.coefficients]) / 2
+    change = float(here.totals.gradient @ move) + curved + penalty.change(here.point, move) - counted_twice
+    return Direction(geometry, move, max(-change, curved))
+
+
+def _question(problem: Problem, point: Floats, frame: Frame, schedule: Schedule) -> Expand:
+    return Expand(
+        point,
+        problem.census.weight,
+        frame.centre,
+        schedule.smoothing,
+        axes=frame.axes,
+        sampling=schedule.sampling,
+        fold=problem.fold,
+    )
+
+
+def _is_far_off(problem: Problem, here: Position) -> bool:
+    ordinary = problem.family.ordinary_loss(problem.mean_target, problem.classes)
+    return here.totals.overflows > 0 or here.totals.loss > ordinary
+
+
+def _redundant(problem: Problem, last: Geometry, coarse: Geometry | None) -> tuple[int, ...]:
+    """The coordinates that take part in a combination of columns that is zero in every row.
+
+    At a narrow width, a few rows have nearly all the curvature. So a coarse curvature must agree.
+    """
+    if problem.penalty.l1 or problem.penalty.l2:
+        return ()
+    found = {at for at in last.dependent() if at >= problem.classes}
+    if found and coarse is not None and problem.family.kink:
+        found &= set(coarse.dependent())
+    return tuple(sorted(found))

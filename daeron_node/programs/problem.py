@@ -1,0 +1,99 @@
+"""What a program knows of the job before it fits: its settings, and what a survey of the rows tells."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from daeron_node.arrays import NO_VECTOR, Floats, Integers
+from daeron_node.model.families import make_family
+from daeron_node.model.families.base import Family
+from daeron_node.problem.coordinates import pinned_coordinates
+from daeron_node.problem.penalty import Penalty
+from daeron_node.programs.base import Program, ask
+from daeron_node.protocol.schema import Schema
+from daeron_node.protocol.settings import Settings
+from daeron_node.protocol.shapes import class_count, dimension
+from daeron_node.questions.survey import Census, Survey
+
+
+class Problem(NamedTuple):
+    settings: Settings
+    schema: Schema
+    family: Family
+    penalty: Penalty
+    pinned: tuple[int, ...]  # coordinates that never move: reference levels, or a missing intercept
+    census: Census
+    fold: int = 0  # whose rows are left out
+
+    @property
+    def size(self) -> int:
+        return dimension(self.schema)
+
+    @property
+    def classes(self) -> int:
+        return self.penalty.intercepts
+
+    @property
+    def free(self) -> Integers:
+        return np.delete(np.arange(self.size), self.pinned)
+
+    @property
+    def has_sampling_weights(self) -> bool:
+        chosen = self.settings.weight_type
+        return chosen == "sampling" or (not chosen and self.census.fractional_sites > 0)
+
+    @property
+    def observations(self) -> float:
+        """Frequencies count rows. The scale of sampling weights means nothing."""
+        return self.census.rows if self.has_sampling_weights else self.census.weight
+
+    @property
+    def mean_target(self) -> float:
+        return self.census.target / self.census.weight
+
+    @property
+    def target_deviation(self) -> float:
+        """The standard deviation of the winsorised target."""
+        mean = self.census.tamed_target / self.census.weight
+        return math.sqrt(max(self.census.tamed_squares / self.census.weight - mean**2, 0.0))
+
+    @property
+    def spread(self) -> float:
+        """The target's typical deviation, which outliers hardly move. 0 if it is constant."""
+        if self.family.classifies:
+            return 1.0
+        if not self.census.spread_weight:
+            return self.target_deviation
+        return math.exp(self.census.log_spread / self.census.spread_weight)
+
+    def with_strength(self, strength: float) -> "Problem":
+        """Of the penalty that is "auto"."""
+        return self._replace(penalty=Penalty(self.settings, self.classes, strength))
+
+    def first_centre(self) -> Floats:
+        """Without an intercept to absorb it, no centre can be taken off."""
+        return self.census.tamed_features / self.census.rows if self.settings.intercept else NO_VECTOR
+
+    def typical_sizes(self) -> Floats:
+        """For each coordinate, an ordinary deviation of its column. A column may vary only between sites."""
+        census = self.census
+        means = census.tamed_features / census.rows
+        between = np.sqrt(np.maximum(census.tamed_feature_squares / census.rows - means**2, 0.0))
+        within = np.exp(census.log_sizes / np.maximum(census.size_rows, 1.0))
+        return np.append(1.0, np.where(census.size_rows > 0, within, between)).repeat(self.classes)
+
+    def constant_model(self) -> Floats:
+        census, model = self.census, np.zeros(self.size)
+        if 0 not in self.pinned:
+            mean = census.tamed_target / census.weight if self.family.kink else self.mean_target
+            model[0] = self.family.start(mean, census.rows) - census.offset / census.weight
+        return model
+
+
+def survey(settings: Settings, schema: Schema) -> Program[Problem]:
+    """The first step of every program about a built-in loss."""
+    classes = class_count(schema)
+    census = yield from ask(Survey(dimension(schema) // classes - 1))
+    pinned = pinned_coordinates(settings, schema)
+    return Problem(settings, schema, make_family(settings), Penalty(settings, classes), pinned, census)

@@ -1,0 +1,8 @@
+"""A question within a message. `sums/wire.py` packs and checks it, so the protocol need not know them all."""
+
+from typing import NamedTuple
+
+
+class Asked(NamedTuple):
+    kind: int
+    body: bytes

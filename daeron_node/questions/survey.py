@@ -1,0 +1,113 @@
+"""The first question of a program: how many rows there are, and the rough sizes of their columns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daeron_node.arrays import Floats, Vector
+from daeron_node.model.linear import LinearObjective
+from daeron_node.model.objective import Objective
+from daeron_node.model.rows import Rows
+from daeron_node.model.splits import are_frequencies
+from daeron_node.problem.design import DenseDesign
+from daeron_node.questions.base import expect
+
+_GLANCE_ROWS = 128
+_WINSORISED_AT = 10  # typical deviations from the site's median, so that a wild code can't move a mean
+
+
+class Census(NamedTuple):
+    """Sums over the rows. Those that are rough come from a glance at some, and are scaled up to all."""
+
+    sites: float
+    large_sites: float
+    fractional_sites: float  # whose weights are not all whole numbers
+    rows: float
+    cells: float
+    weight: float
+    target: float  # this and the next four are weighted
+    offset: float
+    tamed_target: float  # rough, and winsorised
+    tamed_squares: float
+    log_spread: float  # rough: the log of the target's typical deviation within a site
+    spread_weight: float  # of the sites at which the target varies
+    tamed_features: Vector  # these four are not weighted. Rough, and winsorised.
+    tamed_feature_squares: Vector
+    log_sizes: Vector  # the log of each feature's typical deviation within a site
+    size_rows: Vector  # of the sites at which it varies
+
+
+class Survey(NamedTuple):
+    """It clears what the sites remember of an earlier program."""
+
+    features: int  # 0 leaves out all that is about the features
+
+    def blank(self) -> Census:
+        return Census._make([0.0] * 12 + [np.zeros(self.features)] * 4)
+
+    def check(self, size: int, classes: int) -> None:
+        expect(self.features in (0, size // classes - 1), "a survey doesn't fit the model")
+
+    def answer(self, objective: Objective) -> Census:
+        objective.memory = {}
+        census = self.blank()._replace(
+            sites=1.0,
+            large_sites=float(objective.is_large()),
+            rows=float(objective.rows),
+            cells=float(objective.cells),
+            weight=objective.weight,
+        )
+        if not isinstance(objective, LinearObjective):
+            return census
+        is_fractional = objective.weights is not None and not are_frequencies(objective.weights)
+        census = _with_target(census._replace(fractional_sites=float(is_fractional)), objective.all)
+        return _with_features(census, objective) if self.features else census
+
+
+def _typical_sizes(deviations: Floats) -> Floats:
+    """The geometric mean of each column's values other than 0, which a few wild ones hardly move."""
+    varies = deviations != 0
+    logs = np.log(np.abs(deviations), out=np.zeros(deviations.shape), where=varies)
+    counts = varies.sum(axis=0)
+    return np.where(counts > 0, np.exp(logs.sum(axis=0) / np.maximum(counts, 1)), 0.0)
+
+
+def _tamed(values: Floats) -> tuple[Floats, Floats]:
+    """The columns winsorised, and their typical deviations."""
+    middle = np.sort(values, axis=0)[len(values) // 2]
+    sizes = _typical_sizes(values - middle)
+    return np.clip(values, middle - _WINSORISED_AT * sizes, middle + _WINSORISED_AT * sizes), sizes
+
+
+def _with_target(census: Census, rows: Rows) -> Census:
+    tamed, (spread,) = _tamed(rows.target[:: len(rows) // _GLANCE_ROWS + 1, None])
+    weight = census.weight
+    return census._replace(
+        target=weight * float(rows.target @ rows.shares),
+        offset=0.0 if rows.offset is None else weight * float(rows.offset @ rows.shares),
+        tamed_target=weight * float(tamed.mean()),
+        tamed_squares=weight * float(np.square(tamed).mean()),
+        log_spread=weight * float(np.log(spread or 1.0)),
+        spread_weight=weight * bool(spread),
+    )
+
+
+def _with_features(census: Census, site: LinearObjective) -> Census:
+    design = site.all.design
+    if isinstance(design, DenseDesign):
+        tamed, sizes = _tamed(design.values[:: site.rows // _GLANCE_ROWS + 1])
+        tamed = tamed + site.centre if len(site.centre) else tamed
+        means, squares = tamed.mean(axis=0), np.square(tamed).mean(axis=0)
+        for column in (sizes == 0).nonzero()[0]:  # a rare level may be in none of those rows
+            values = design.values[:, column, None]
+            sizes[column] = _typical_sizes(values[values[:, 0] != values[0, 0]] - values[0])[0]
+    else:
+        means = design.transposed_times(site.all.shares)
+        squares = design.square_sums(site.all.shares)
+        sizes = np.divide(squares, np.abs(means), out=np.sqrt(squares), where=means**2 > 1e-12 * squares)
+    parts = np.zeros((4, len(census.log_sizes)))
+    parts[:, site.positions] = means, squares, np.log(np.where(sizes > 0, sizes, 1.0)), sizes > 0
+    parts *= site.rows
+    return census._replace(
+        tamed_features=parts[0], tamed_feature_squares=parts[1], log_sizes=parts[2], size_rows=parts[3]
+    )

@@ -1,0 +1,1 @@
+"""Who adds the sites' answers up, and how a program is driven."""

@@ -1,0 +1,31 @@
+"""Questions as they travel. Only those that are listed here can be asked of another process."""
+
+from typing import Any
+
+from daeron_node.protocol.codec import BadMessage, pack, unpack
+from daeron_node.protocol.questions import Asked
+from daeron_node.questions.base import Question
+from daeron_node.questions.expand import Expand
+from daeron_node.questions.survey import Survey
+
+# A question's place in this list is its number on the wire.
+QUESTIONS: list[type[Any]] = [
+    Survey,
+    Expand,
+]
+
+
+def pack_question(question: Question[Any]) -> Asked:
+    return Asked(QUESTIONS.index(type(question)), pack(question))
+
+
+def unpack_question(asked: Asked, size: int, classes: int) -> Question[Any]:
+    """Raises BadMessage unless it is a question about a model of this length and these intercepts."""
+    if asked.kind >= len(QUESTIONS):
+        raise BadMessage("unknown kind of question")
+    question: Question[Any] = unpack(QUESTIONS[asked.kind], asked.body)
+    try:
+        question.check(size, classes)
+    except ValueError as error:
+        raise BadMessage(str(error)) from None
+    return question
