@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daeron.lab.simulator.auditor import Auditor, Violation, check_agreement
+from daeron.lab.simulator.storage_auditor import StorageAuditor
 from daeron.lab.simulator.tracking import EXACT, TrackingAuditor, gap_of
 from daeron.lab.simulator.world import Host, Network, World
 from daeron_node.data.shard import Shard
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.node.effects import COORDINATOR, Log
+from daeron_node.node.node import Node
+from daeron_node.protocol.messages import Body
 from daeron_node.protocol.settings import TOPOLOGIES, Settings
 from daeron_node.protocol.state import Snapshot
 
@@ -37,9 +40,17 @@ class Chronicle(Auditor):
         super().__init__()
         self.tell, self.digest = tell, blake2b(digest_size=8)
         self.on_published: Callable[[Snapshot], None] = lambda _: None
+        self.storage: StorageAuditor  # set once there is a world
 
     def published(self, snapshot: Snapshot, now: float) -> None:
+        self.storage.published(snapshot)
         self.on_published(snapshot)
+
+    def fit_ended(self, node: Node, snapshot: Snapshot) -> None:
+        self.storage.fit_ended(node, snapshot)
+
+    def replied(self, body: Body) -> None:
+        self.storage.replied(body)
 
     def note(self, now: float, text: str) -> None:
         line = f"{now:8.3f}  {text}"
@@ -81,6 +92,7 @@ class Story:
             settings = settings._replace(loss=losses[seed % len(losses)], l2=0.01)
         self.chronicle = Chronicle(tell)
         self.world = World(settings._replace(**overrides), seed, self.chronicle)
+        self.storage = self.chronicle.storage = StorageAuditor(self.world)
         self.tracking = TrackingAuditor(self.world)
         self.chronicle.on_published = self.tracking.published
         # Outages excuse a stale model, so some stories have none.
@@ -89,6 +101,23 @@ class Story:
 
     def _note(self, text: str) -> None:
         self.chronicle.note(self.world.now, text)
+
+    def _look(self) -> bool:
+        self.storage.look()
+        return self.tracking.look()
+
+    def _plan_full_disks(self, seconds: float) -> None:
+        """They come on top of the other faults, and have ended after `seconds`."""
+        chance = random.Random(f"disk {self.seed}")
+        times = sorted(chance.uniform(0, seconds) for _ in range(2 * chance.randint(0, 2)))
+        for turn, time in enumerate(times):
+            self.world.at(time, partial(self._set_disk, full=turn % 2 == 0))
+
+    def _set_disk(self, full: bool) -> None:
+        self.storage.look()
+        self.world.disk.full = full
+        self.faults += full
+        self._note("DISK FULL" if full else "DISK HAS ROOM")
 
     def _add_node(self) -> None:
         number, chance = len(self.world.hosts), self.chance
@@ -174,7 +203,7 @@ class Story:
         self._note("CALM")
         if world.registry is None:
             world.start_coordinator()
-        world.run(4.0, self.tracking.look)
+        world.run(4.0, self._look)
         for host in world.hosts.values():
             other_job = host.exit is not None and "another job" in host.exit.message
             if other_job or (
@@ -199,8 +228,9 @@ class Story:
         world.start_coordinator(grace=0.0)
         for _ in range(self.count):
             self._add_node()
+        self._plan_full_disks(_STORMY_SECONDS)
         while world.now < _STORMY_SECONDS:
-            world.run(self.chance.expovariate(2.5), self.tracking.look)
+            world.run(self.chance.expovariate(2.5), self._look)
             self._strike()
         calm_from = world.now
         self._calm()
@@ -209,6 +239,7 @@ class Story:
         calm_seconds = world.now - calm_from
         world.run(3.0)
         check_agreement(world)
+        self.storage.check_at_rest()
         gap = true_gap(world)
         if world.settings.method == "auto" and not gap < EXACT:
             raise Violation(f"the final gap is {gap:.1e}")

@@ -49,6 +49,10 @@ class VisitStory(Story):
             if not gap < (EXACT if exact else _NEAR):
                 raise Violation(f"at {world.now:.3f} s, a {incumbent.verdict} model has the gap {gap:.1e}")
 
+    def _look(self) -> bool:
+        self.storage.look()
+        return False
+
     def _strike(self) -> None:
         world, chance = self.world, self.chance
         name, kind = (
@@ -89,8 +93,9 @@ class VisitStory(Story):
         world.start_coordinator(grace=0.0)
         for _ in range(self.count):
             self._add_node()
+        self._plan_full_disks(_STORMY_SECONDS)
         while world.now < _STORMY_SECONDS:
-            world.run(self.chance.expovariate(2.5))
+            world.run(self.chance.expovariate(2.5), self._look)
             self._strike()
         world.network, calm_from = Network(), world.now
         world.run(0.2)

@@ -9,18 +9,21 @@ from functools import partial
 
 import numpy as np
 
-from coordinator.actions import Action, Publish, Reply, Store
+from coordinator.actions import Action, Publish, Reply, Store, Withdraw
+from coordinator.custody import Custody
 from coordinator.keeping import KeepingRegistry
 from coordinator.registry import Registry
+from daeron.lab.simulator.disk import Disk
 from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError
 from daeron_node.evaluation.evaluator import Evaluator
 from daeron_node.membership.timing import LONG_TASK, TASK_SLICE
 from daeron_node.methods import public
-from daeron_node.node.effects import COORDINATOR, Effect, Exit, Log, Save, Send, Task
+from daeron_node.node.effects import COORDINATOR, Effect, Exit, FitEnded, Log, Save, Send, Task
 from daeron_node.node.node import Node, compute
 from daeron_node.protocol.codec import decode, encode
-from daeron_node.protocol.messages import NOBODY, Envelope
+from daeron_node.protocol.finished import FitOffer
+from daeron_node.protocol.messages import NOBODY, Body, Envelope
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Identity, Snapshot
 from daeron_node.records.checkpoint import Checkpoint
@@ -74,6 +77,12 @@ class Observer:
     def published(self, snapshot: Snapshot, now: float) -> None:
         pass
 
+    def fit_ended(self, node: Node, snapshot: Snapshot) -> None:
+        pass
+
+    def replied(self, body: Body) -> None:
+        pass
+
 
 class World:
     def __init__(
@@ -91,8 +100,14 @@ class World:
         self.at_address: dict[str, Host] = {}
         self.registry: Registry | None = None
         self.registry_wake = math.inf
-        self.stored = Checkpoint("", settings, None)
+        self.disk = Disk(settings)
+        self.custody = self._new_custody()
+        # What the disk holds once it has room:
+        self.stored = self.disk.checkpoint
         self.summaries: dict[str, Kept] = {}
+
+    def _new_custody(self) -> Custody:
+        return Custody(self.settings, self.disk, self.disk, lambda _: None, self.now)
 
     def at(self, time: float, action: Callable[[], None]) -> None:
         self.scheduled += 1
@@ -197,7 +212,10 @@ class World:
 
     def start_coordinator(self, keep_folder: bool = True, grace: float = 0.8) -> None:
         if not keep_folder:
-            self.stored, self.summaries = Checkpoint("", self.settings, None), {}
+            self.disk = Disk(self.settings)
+        self.stored = self.disk.checkpoint
+        self.summaries = dict(self.disk.summaries)
+        self.custody = self._new_custody()
         keeping = partial(KeepingRegistry, self.summaries.values(), lambda: self.now)
         make: Callable[..., Registry] = keeping if self.settings.keep_departed else Registry
         job = f"{self.random.getrandbits(64):x}"
@@ -281,6 +299,8 @@ class World:
                 host.checkpoint = Checkpoint(
                     process.job, self.settings, effect.snapshot, process.identity.incarnation
                 )
+            elif isinstance(effect, FitEnded):
+                self.observer.fit_ended(node, effect.snapshot)
             elif isinstance(effect, Log):
                 self.observer.logged(host, effect, self.now)
             elif isinstance(effect, Exit):
@@ -320,11 +340,15 @@ class World:
             self._wake(host, self.now)
 
     def _reach_registry(self, addressee: Registry | None, envelope: Envelope) -> None:
-        if addressee is not None and addressee is self.registry:
-            self._carry_out_actions(
-                addressee, addressee.receive(envelope.sender.address.encode(), envelope, self.now)
-            )
-            self._wake_registry(self.now + 1e-3)
+        if addressee is None or addressee is not self.registry:
+            return
+        route = envelope.sender.address.encode()
+        if not isinstance(envelope.body, FitOffer):
+            self._carry_out_actions(addressee, addressee.receive(route, envelope, self.now))
+        elif envelope.job == addressee.job:
+            for reply in self.custody.answer(route, envelope.body, False, self.now):
+                self._reply(addressee, reply)
+        self._wake_registry(self.now + 1e-3)
 
     def _note_closing(self, name: str) -> None:
         if self.registry is not None and (name, COORDINATOR) not in self.network.cuts:
@@ -340,20 +364,30 @@ class World:
         if self.registry is not None and time == self.registry_wake:
             self.registry_wake = math.inf
             self._carry_out_actions(self.registry, self.registry.tick(self.now))
-            self._wake_registry(max(self.registry.wake, self.now + 1e-4))
+            for reply in self.custody.retry(self.now):
+                self._reply(self.registry, reply)
+            self._wake_registry(max(min(self.registry.wake, self.custody.due), self.now + 1e-4))
 
     def _carry_out_actions(self, registry: Registry, actions: list[Action]) -> None:
-        for action in actions:
+        for asked in actions:
+            action = self.custody.take(asked, self.now)
             if isinstance(action, Publish):
-                self.stored = Checkpoint(registry.job, self.settings, action.snapshot)
+                self._store(registry, action.snapshot)
                 self.observer.published(action.snapshot, self.now)
+            elif isinstance(action, Withdraw):
+                self._store(registry, None)
             elif isinstance(action, Store):
                 self.summaries.pop(action.name, None)
                 self.summaries |= {action.name: action.kept} if action.kept else {}
             elif isinstance(action, Reply):
                 self._reply(registry, action)
 
+    def _store(self, registry: Registry, snapshot: Snapshot | None) -> None:
+        self.stored = Checkpoint(registry.job, self.settings, snapshot)
+        self.custody.store("checkpoint", partial(self.disk.save_checkpoint, self.stored), self.now)
+
     def _reply(self, registry: Registry, reply: Reply) -> None:
+        self.observer.replied(reply.body)
         address, envelope = reply.route.decode(), Envelope(registry.job, NOBODY, reply.body)
         name = address.rpartition(":")[0]
         if address in self.at_address:
