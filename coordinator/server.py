@@ -35,7 +35,7 @@ from daeron_node.runtime.coordinator_socket import RELAY_NOTICE
 from daeron_node.runtime.frames import MARKER
 from daeron_node.runtime.monitor import Monitor, Reading, incumbent_readings, start_monitor
 from daeron_node.runtime.relay import QUEUE, Relay
-from daeron_node.runtime.security import Security, read_secret
+from daeron_node.runtime.security import Security, job_secret
 from daeron_node.runtime.signals import Signals
 from daeron_node.runtime.sockets import NOBLOCK, POLLIN, make_context, make_router, poll
 from daeron_node.system import descriptor_limit
@@ -72,8 +72,8 @@ def run_coordinator(
     """Runs until the job is stopped, or until a signal ends this process alone."""
     address = parse_address(options.bind, "--bind")
     address = address._replace(host=address.host or "127.0.0.1")
-    secret = read_secret(options.secret_file) if options.secret_file else None
-    refuse_open_door(address, secret is not None, options.insecure)
+    refuse_open_door(address, bool(options.secret_file), options.insecure)
+    secret = job_secret(options.secret_file, options.insecure)
     descriptor_limit()
     signals = Signals(lifeline)
     signals.orderly = True

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import signal
+import socket
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -135,6 +136,16 @@ def prepare_console() -> None:
 # Files
 
 
+def config_home() -> Path:
+    """The user's folder for configuration. Raises RuntimeError for a user without a home."""
+    named = os.environ.get("XDG_CONFIG_HOME", "")
+    if os.path.isabs(named):
+        return Path(named)
+    if sys.platform == "win32":
+        return Path(os.environ.get("APPDATA") or Path.home() / "AppData" / "Roaming")
+    return Path.home() / ("Library/Application Support" if sys.platform == "darwin" else ".config")
+
+
 def try_lock(descriptor: int) -> bool:
     """False if another process has the lock. Raises OSError where the file system has no locks."""
     if sys.platform == "win32":
@@ -164,6 +175,28 @@ def replace(source: Path, target: Path) -> None:
             return os.replace(source, target)
         time.sleep(pause)
     os.replace(source, target)
+
+
+# Sockets
+
+
+def local_listener() -> tuple[socket.socket, str]:
+    """A socket that only this machine reaches, and its name for ZeroMQ. On Linux it takes no port."""
+    if sys.platform == "linux":
+        name = f"daeron-{os.urandom(8).hex()}"
+        return socket.create_server(f"\0{name}", family=socket.AF_UNIX), f"ipc://@{name}"
+    else:
+        listener = socket.create_server(("127.0.0.1", 0))
+        return listener, f"tcp://127.0.0.1:{listener.getsockname()[1]}"
+
+
+def notice_dead_peers(connection: socket.socket) -> None:
+    """A peer whose machine has vanished never closes its connection."""
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    if sys.platform == "linux":
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 20)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 5)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, UNACKNOWLEDGED_MS)
 
 
 # Limits

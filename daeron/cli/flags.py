@@ -91,10 +91,13 @@ def add_job_flag(parser: argparse.ArgumentParser) -> None:
 
 def add_secret_flags(parser: "argparse._ActionsContainer", listens: bool) -> None:
     parser.add_argument(
-        "--secret-file", default="", metavar="F", help="the job's secret, from `daeron secret`"
+        "--secret-file",
+        default="",
+        metavar="F",
+        help="the job's secret, from `daeron secret` (default: this user's own)",
     )
     if listens:
-        parser.add_argument("--insecure", action="store_true", help="listen beyond loopback without a secret")
+        parser.add_argument("--insecure", action="store_true", help="use no secret, so that anyone may join")
 
 
 def add_monitor_flag(parser: "argparse._ActionsContainer") -> None:

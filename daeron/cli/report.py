@@ -1,7 +1,6 @@
 """daeron report"""
 
 import argparse
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +11,7 @@ from daeron.environment.extras import require
 from daeron.report.run import labels_for, load_run
 from daeron_node.errors import InputError
 from daeron_node.protocol.schema import listed
-from daeron_node.records.files import write_atomically
+from daeron_node.records.files import make_private_folder, write_atomically
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -79,7 +78,7 @@ def main(args: argparse.Namespace) -> int:
 @contextmanager
 def _writing(target: Path, folder: Path, flag: str) -> Iterator[None]:
     try:
-        os.makedirs(folder, exist_ok=True)
+        make_private_folder(folder)
         yield
     except OSError as error:
         raise InputError(

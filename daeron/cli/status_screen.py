@@ -30,6 +30,7 @@ def describe(overview: Overview | None, join: Address, screen: Screen, alarm: st
     if overview is not None:
         lines += [""] * bool(lines) + _wrap(progress_line(overview), screen.width) + _trend(overview, screen)
         lines += [line for note in coverage_notes(overview) for line in _wrap(note, screen.width)]
+        lines += _wrap(overview.unstored and f"not stored yet: {overview.unstored}", screen.width)
         if overview.nodes:
             lines += [*_wrap(_census(overview.nodes), screen.width), ""]
             lines += _nodes(overview.nodes, join, screen._replace(height=screen.height - len(lines)))

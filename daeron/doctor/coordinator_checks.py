@@ -64,6 +64,8 @@ def _silence(client: Client) -> Finding:
         remedy = "start the coordinator, and check where the port is forwarded to"
     elif coordinator.dialer.proxy is not None:
         words = f"no coordinator answers at {address} through the proxy"
+        if trouble := coordinator.dialer.proxy_trouble(coordinator.target):
+            words += f", which {trouble}"
         remedy = (
             "check that the coordinator runs, and that the proxy is SOCKS5, needs no password and allows it"
         )
@@ -74,7 +76,7 @@ def _silence(client: Client) -> Finding:
 
 
 def _check_handshake(client: Client) -> Iterator[Finding]:
-    address, coordinator, has_secret = client.address, client.coordinator, client.security.enabled
+    address, coordinator, security = client.address, client.coordinator, client.security
     try:
         client.ask(Hello(), Job, _PATIENCE)
     except NoAnswer:
@@ -83,7 +85,8 @@ def _check_handshake(client: Client) -> Iterator[Finding]:
     except InputError:
         if coordinator.other_version is None:
             yield Finding("coordinator", f"{address} {OPEN}")
-            cause = "the secret is wrong, or the coordinator has none" if has_secret else "it needs a secret"
+            cause = "the secret is wrong, or the coordinator has none" if security.named else ""
+            cause = cause or "it needs a secret other than this user's own"
             yield Finding(
                 "secret",
                 f"{address} fails the handshake: most likely {cause}",
@@ -92,7 +95,7 @@ def _check_handshake(client: Client) -> Iterator[Finding]:
             )
             return
     yield Finding("coordinator", f"{address} answers")
-    yield Finding("secret", "the coordinator has the same" if has_secret else "the coordinator asks for none")
+    yield Finding("secret", f"the coordinator {'has the same' if security.enabled else 'asks for none'}")
     if coordinator.other_version is not None:
         yield Finding(
             "version",

@@ -69,7 +69,7 @@ class NodeChecks:
         )
         listen = listen._replace(host=bind_host)
         self.own = Address(host, advertise.port or listen.port)
-        refuse_open_door(listen, self.client.security.enabled, insecure)
+        refuse_open_door(listen, self.client.security.named, insecure)
         mesh = Mesh(self.client.coordinator, listen, advertise._replace(host=host))
         self.own, self.listens = parse_address(mesh.address, "--advertise"), True
         return mesh

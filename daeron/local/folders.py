@@ -6,7 +6,7 @@ from pathlib import Path
 
 from daeron_node.errors import InputError
 from daeron_node.records import layout
-from daeron_node.records.files import make_folder
+from daeron_node.records.files import OWNER_ONLY, make_folder
 
 _DEFAULT = "daeron-out"
 
@@ -41,7 +41,7 @@ def claim_folder(wanted: str | Path | None, resume: bool) -> Path:
         for number in itertools.count(1):
             out = Path(_DEFAULT if number == 1 else f"{_DEFAULT}-{number}")
             try:
-                out.mkdir()
+                out.mkdir(OWNER_ONLY)
             except FileExistsError:
                 continue
             except OSError as error:

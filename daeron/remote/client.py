@@ -1,5 +1,6 @@
 """Asking a coordinator how the job is doing, and telling it to stop."""
 
+import sys
 import time
 from typing import Any, Self, TypeVar
 
@@ -14,7 +15,7 @@ from daeron_node.records.result import SUCCESSES, to_model
 from daeron_node.runtime.addresses import Address, parse_address, seen_from
 from daeron_node.runtime.coordinator_socket import CoordinatorSocket
 from daeron_node.runtime.dialer import parse_proxy
-from daeron_node.runtime.security import Security, read_secret
+from daeron_node.runtime.security import Security, own_secret_file, read_secret
 from daeron_node.runtime.sockets import make_context
 
 T = TypeVar("T")
@@ -26,15 +27,26 @@ class NoAnswer(DaeronError):
     pass
 
 
+def _own_secret() -> bytes | None:
+    try:
+        path = own_secret_file()
+    except InputError:
+        return None  # then no job runs under it
+    return read_secret(path)
+
+
 class Client:
     def __init__(self, join: str, secret_file: str = "", socks: str = "") -> None:
         self.address = parse_address(join, "--join", needs_port=True)
         proxy = parse_proxy(socks)
-        secret = read_secret(secret_file) if secret_file else None
+        secret = read_secret(secret_file) if secret_file else _own_secret()
         self.context = make_context()
-        self.security = Security(self.context, secret)
-        self.coordinator = CoordinatorSocket(self.context, self.security, self.address, proxy)
+        self.security = Security(self.context, secret, named=bool(secret_file))
+        # Nothing tells a command that only asks whether the job was started with --insecure.
+        or_insecure = self.security.enabled and not secret_file
+        self.coordinator = CoordinatorSocket(self.context, self.security, self.address, proxy, or_insecure)
         self.job = ""
+        self.warned = False
         self.held: Snapshot | None = None
 
     def __enter__(self) -> Self:
@@ -53,13 +65,22 @@ class Client:
         coordinator.receive()  # late answers to earlier questions
         while time.monotonic() < deadline:
             coordinator.send(Envelope("", NOBODY, body))
-            coordinator.socket.poll(int(1000 * repeat))
+            coordinator.wait(repeat)
             for envelope in coordinator.receive():
                 if isinstance(envelope.body, answer):
                     self.job = envelope.job
+                    self._warn_if_unproven()
                     return envelope.body
             coordinator.raise_if_rejected()
         raise NoAnswer(f"no coordinator answers at {self.address}: {coordinator.why_silent()}")
+
+    def _warn_if_unproven(self) -> None:
+        if not (self.security.enabled or self.warned):
+            self.warned = True
+            print(
+                f"warning: the job at {self.address} has no secret, so anyone may be answering",
+                file=sys.stderr,
+            )
 
     def overview(self, wait: float = 0.0, patience: float = PATIENCE) -> Overview:
         """The job's state, as soon as the fit has ended or after `wait` seconds."""

@@ -1,6 +1,7 @@
 """The connection to the coordinator, for a node or a client, and what its silence means."""
 
 import contextlib
+import math
 import os
 import struct
 import time
@@ -14,7 +15,7 @@ from daeron_node.runtime.addresses import Address
 from daeron_node.runtime.dialer import Dialer
 from daeron_node.runtime.frames import Attached, encode_frame
 from daeron_node.runtime.security import Security
-from daeron_node.runtime.sockets import NOBLOCK, Context, Socket, check_size, make_socket
+from daeron_node.runtime.sockets import NOBLOCK, POLLIN, Context, Socket, check_size, make_socket, poll
 
 _REDIAL_AFTER = 3.0
 _REJECTIONS = 3
@@ -31,8 +32,17 @@ RELAY_NOTICE = encode_frame(Attached(True, ()))
 
 class CoordinatorSocket:
     def __init__(
-        self, context: Context, security: Security, address: Address, proxy: Address | None = None
+        self,
+        context: Context,
+        security: Security,
+        address: Address,
+        proxy: Address | None = None,
+        or_insecure: bool = False,
     ) -> None:
+        """With `or_insecure`, failed handshakes alternate between the secret and none. That is never for a
+        node, which would hand its sums to whoever holds the port.
+        """
+        self.or_insecure = self.insecure_untried = or_insecure
         self.context, self.security, self.address = context, security, address
         self.rejections = 0  # handshakes in a row that a server failed
         self.probe: Socket | None = None
@@ -61,7 +71,7 @@ class CoordinatorSocket:
         try:
             if self.target.host:
                 self.dialer.connect(self.socket, self.target)
-        except zmq.ZMQError as error:
+        except (zmq.ZMQError, OSError) as error:
             raise InputError(f"can't connect to {self.address}: {error}") from None
 
     def send(self, envelope: Envelope) -> None:
@@ -70,6 +80,8 @@ class CoordinatorSocket:
         if self.asked_at is not None and self._should_redial(now - self.asked_at):
             if not self.connected:
                 self.resolver.pass_over(self.address.host, self.target.host)
+            if self.failed and self.or_insecure:
+                self.security.enabled, self.insecure_untried = not self.security.enabled, False
             self._hang_up(0)
             self._dial()
         data = encode(envelope)
@@ -83,12 +95,23 @@ class CoordinatorSocket:
     def _should_redial(self, silence: float) -> bool:
         """After a failed handshake ZeroMQ may never try again, and a cut link can take minutes to resume."""
         name = self.address.host
+        if self.failed and self.insecure_untried:
+            return True
         if not self.target.host:
             return bool(self.resolver.current(name))
         if silence > 1.0 and self.resolver.current(name) != self.target.host:
             return True
         untried = not self.connected and self.resolver.has_several(name)
         return silence > (0.3 if self.failed else 0.9 if untried else _REDIAL_AFTER * self.stretch)
+
+    def wait(self, seconds: float) -> None:
+        """Until a message has come, or it is worth sending again at once."""
+        deadline = time.monotonic() + seconds
+        while (left := deadline - time.monotonic()) > 0 and not (self.failed and self.insecure_untried):
+            ready = poll([(self.socket, POLLIN), (self.monitor, POLLIN)], math.ceil(1000 * left))
+            if any(source is self.socket for source, _ in ready):
+                return
+            self.watch()
 
     def receive(self) -> list[Envelope]:
         envelopes: list[Envelope] = []
@@ -148,7 +171,7 @@ class CoordinatorSocket:
     @property
     def hangs_up(self) -> bool:
         """Something accepts each connection, and closes it without a word."""
-        return self.probe is not None and not self.rejections
+        return self.probe is not None and not self.rejections and self.dialer.proxy is None
 
     def raise_if_rejected(self) -> None:
         """Raises InputError if waiting any longer would not help."""
@@ -159,15 +182,19 @@ class CoordinatorSocket:
                 "install the same daeron on both"
             )
         if self.rejections >= _REJECTIONS:
-            cause = (
-                "a wrong secret, or a coordinator that has none"
-                if self.security.enabled
-                else "a missing secret"
-            )
             raise InputError(
                 f"{self.address} accepts the connection and then fails the handshake. The likely cause is "
-                f"{cause}: give both ends the same --secret-file. Or it is no daeron coordinator"
+                f"{self._likely_cause()}. Or it is no daeron coordinator"
             )
+
+    def _likely_cause(self) -> str:
+        remedy = "give both ends the same --secret-file"
+        if self.security.named:
+            return f"a wrong secret, or a coordinator that has none: {remedy}"
+        if not (self.security.enabled or self.or_insecure):
+            return f"a missing secret: {remedy}"
+        cause = f"a job of another user, or one with a secret of its own: {remedy}"
+        return cause if self.or_insecure else f"{cause}, or --insecure if the coordinator has that"
 
     def why_silent(self) -> str:
         self.watch()
@@ -176,7 +203,10 @@ class CoordinatorSocket:
         if self.hangs_up:
             return "it accepts the connection and closes it, as a port forwarder does with nothing behind it"
         if self.dialer.proxy is not None:
-            return f"nothing answers through the proxy at {self.dialer.proxy}"
+            trouble = self.dialer.proxy_trouble(self.target)
+            return f"nothing answers through the proxy at {self.dialer.proxy}" + (
+                trouble and f", which {trouble}"
+            )
         return (
             "it accepts the connection and says nothing" if self.connected else "nothing accepts a connection"
         )
@@ -184,6 +214,7 @@ class CoordinatorSocket:
     def close(self, linger: int) -> None:
         self._end_probe()
         self._hang_up(linger)
+        self.dialer.close(linger)
 
     def _hang_up(self, linger: int) -> None:
         self.socket.disable_monitor()

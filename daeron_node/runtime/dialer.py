@@ -1,5 +1,7 @@
 """Makes a process's outgoing connections, straight or through a SOCKS proxy."""
 
+from typing import TYPE_CHECKING
+
 import zmq
 
 from daeron_node.errors import InputError
@@ -8,6 +10,9 @@ from daeron_node.runtime.resolver import Resolver
 from daeron_node.runtime.security import Security
 from daeron_node.runtime.sockets import Socket, make_socket
 from daeron_node.system import UNACKNOWLEDGED_MS
+
+if TYPE_CHECKING:
+    from daeron_node.runtime.socks import SocksBridge
 
 _NEXT_ADDRESS_AFTER = 1.5
 
@@ -23,15 +28,27 @@ class Dialer:
     def __init__(self, security: Security, proxy: Address | None = None) -> None:
         self.security, self.proxy = security, proxy
         self.resolver = Resolver(by_proxy=proxy is not None)
+        self.bridge: SocksBridge | None = None
+        if proxy is not None:
+            from daeron_node.runtime import socks  # asyncio is slow to import
+
+            self.bridge = socks.SocksBridge(proxy)
 
     def connect(self, sock: Socket, target: Address) -> None:
         """The target's host is one that the resolver gave."""
-        if self.proxy is None:
+        if self.bridge is None:
             connect(sock, target)
         else:
-            sock.setsockopt(zmq.IPV6, ":" in self.proxy.host)
-            sock.setsockopt_string(zmq.SOCKS_PROXY, str(self.proxy))
-            sock.connect(f"tcp://{target}")
+            self.bridge.connect(sock, target)
+
+    def proxy_trouble(self, target: Address) -> str:
+        """What the proxy did when it was last asked for the target, if that failed."""
+        return self.bridge.troubles.get(target, "") if self.bridge else ""
+
+    def close(self, linger: int) -> None:
+        """After the sockets that it has connected."""
+        if self.bridge is not None:
+            self.bridge.close(linger / 1000)
 
     def dial(self, target: Address, queue: int, now: float) -> "Connection | None":
         """To a node or a relay. None while the name is unknown, or if no socket can be had."""
@@ -45,7 +62,7 @@ class Dialer:
             sock.setsockopt(zmq.TCP_MAXRT, UNACKNOWLEDGED_MS)
             self.security.protect_client(sock)
             self.connect(sock, target._replace(host=host))
-        except zmq.ZMQError:
+        except (zmq.ZMQError, OSError):
             if sock is not None:
                 sock.close()
             return None

@@ -36,7 +36,7 @@ from daeron_node.runtime.monitor import start_monitor
 from daeron_node.runtime.objectives import make_objective
 from daeron_node.runtime.options import NodeOptions
 from daeron_node.runtime.own_method import load_method
-from daeron_node.runtime.security import Security, read_secret
+from daeron_node.runtime.security import Security, job_secret
 from daeron_node.runtime.signals import Ending, Signals
 from daeron_node.runtime.sockets import POLLIN, make_context, poll
 from daeron_node.runtime.storage import Storage
@@ -62,9 +62,10 @@ def run_node(
     outbound = options.outbound or proxy is not None
     if outbound:
         refuse_own_addresses(options.bind, options.advertise)
-    secret = read_secret(options.secret_file) if options.secret_file else None
+    secret = job_secret(options.secret_file, options.insecure)
+    named = bool(options.secret_file)
     if listen.host:
-        refuse_open_door(listen, secret is not None, options.insecure)
+        refuse_open_door(listen, named, options.insecure)
     path = layout.node_checkpoint(Path(options.out), options.name)
     hold_lock(layout.lock_of(path), f"the name {options.name!r} is held by a live node in {options.out}")
     store = CheckpointFile(path, say)
@@ -73,7 +74,7 @@ def run_node(
     context = make_context()
     try:
         signals = Signals(lifeline)
-        security = Security(context, secret)
+        security = Security(context, secret, named)
         if monitor := start_monitor(options.monitor, say):
             monitor.busy(f"waiting for the coordinator at {join}")
         coordinator = CoordinatorSocket(context, security, join, proxy)
@@ -85,11 +86,11 @@ def run_node(
         if options.once and not job.settings.keep_departed:
             raise InputError("--once needs a coordinator with --keep-departed")
         if outbound:
-            refuse_plain_text(job.public, secret is not None, options.insecure)
+            refuse_plain_text(job.public, named, options.insecure)
         else:
             bind_host, host = choose_hosts(coordinator.location, listen.host, advertise.host, job.public)
             listen, advertise = listen._replace(host=bind_host), advertise._replace(host=host)
-            refuse_open_door(listen, secret is not None, options.insecure)
+            refuse_open_door(listen, named, options.insecure)
         if monitor:
             monitor.busy("reading the data")
 
@@ -98,7 +99,12 @@ def run_node(
             return Evaluator(*make_objective(shard, job.settings, options.objective), revision)
 
         own_method = load_method(job.settings, options.method)
-        watch, rows = FileWatch(options.data), read()
+        watch, is_local = FileWatch(options.data), lifeline is not None
+        if options.follow:
+            rows = watch.follow(read, is_whole=is_local)
+        else:
+            rows = read()
+            watch.notice_a_change()
         mesh = Mesh(coordinator, None) if outbound else Mesh(coordinator, listen, advertise)
         stored = stored or Checkpoint("", job.settings, None)
         process_id = int.from_bytes(os.urandom(7)) + 1
@@ -108,9 +114,8 @@ def run_node(
             options.edge, rows.revision, own_method,
         )  # fmt: skip
         del rows  # so that their memory is freed when new ones come
-        watch.follow(read) if options.follow else watch.notice_a_change()
         storage = Storage(node, Path(options.out), store, job.public, say)
-        storage.stands_in = lifeline is None  # a local cluster's owner starts its coordinator again
+        storage.stands_in = not is_local  # a local cluster's owner starts its coordinator again
         if options.once:
             storage.on_pooled = signals.request
         signals.orderly = True

@@ -1,5 +1,6 @@
 """One shared secret, from which both ends derive their CURVE keys. It proves membership, not identity."""
 
+import contextlib
 import hmac
 import os
 import re
@@ -9,8 +10,11 @@ import zmq
 from zmq.utils import z85
 
 from daeron_node.errors import InputError
+from daeron_node.records.files import make_private_folder
+from daeron_node.system import config_home
 
 _SECRET_BYTES = 32
+_OTHER_PLACES = "set XDG_CONFIG_HOME to a folder that you can write in, or pass --secret-file"
 _ZAP_ENFORCE_DOMAIN = 93  # a draft option, which pyzmq has no name for in some builds
 
 
@@ -26,6 +30,8 @@ def write_secret(path: Path) -> None:
     try:
         with open(descriptor, "w") as file:
             file.write(os.urandom(_SECRET_BYTES).hex() + "\n")
+            file.flush()
+            os.fsync(descriptor)
     except OSError as error:
         path.unlink()
         raise InputError(f"can't write {path}: {error.strerror}") from None
@@ -49,6 +55,39 @@ def read_secret(path: str | os.PathLike[str]) -> bytes:
     return secret
 
 
+def own_secret_file() -> Path:
+    """The secret of every command that is given none. Raises InputError if it can't be made."""
+    try:
+        path = config_home() / "daeron" / "secret"
+    except RuntimeError:
+        raise InputError(f"this user has no home folder for a secret; {_OTHER_PLACES}") from None
+    if not os.path.exists(path):
+        try:
+            make_private_folder(path.parent)
+            _make_once(path)
+        except (OSError, InputError) as error:
+            cause = error.strerror if isinstance(error, OSError) else error
+            raise InputError(f"can't make this user's secret, {path}: {cause}; {_OTHER_PLACES}") from None
+    return path
+
+
+def _make_once(path: Path) -> None:
+    """Of many processes that start together one wins, and none sees half a file."""
+    draft = path.with_name(f".{path.name}.{os.urandom(8).hex()}")
+    write_secret(draft)
+    try:
+        with contextlib.suppress(FileExistsError):
+            os.link(draft, path)
+    finally:
+        draft.unlink()
+
+
+def job_secret(secret_file: str, insecure: bool) -> bytes | None:
+    if secret_file:
+        return read_secret(secret_file)
+    return None if insecure else read_secret(own_secret_file())
+
+
 def _key_pair(secret: bytes, purpose: bytes) -> tuple[bytes, bytes]:
     private: bytes = z85.encode(hmac.digest(secret, b"daeron curve " + purpose, "sha256"))
     return zmq.curve_public(private), private
@@ -57,8 +96,12 @@ def _key_pair(secret: bytes, purpose: bytes) -> tuple[bytes, bytes]:
 class Security:
     """With no secret, it leaves sockets as they are."""
 
-    def __init__(self, context: "zmq.Context[zmq.Socket[bytes]]", secret: bytes | None) -> None:
+    def __init__(
+        self, context: "zmq.Context[zmq.Socket[bytes]]", secret: bytes | None, named: bool = True
+    ) -> None:
+        """A secret that is not `named` is the user's own."""
         self.context, self.enabled = context, secret is not None
+        self.named = named and self.enabled
         self.gate: zmq.Socket[bytes] | None = None  # the owner's loop polls it, and calls `answer_gate`
         if secret is not None:
             if not zmq.has("curve"):

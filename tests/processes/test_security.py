@@ -170,7 +170,7 @@ def test_an_impostor_coordinator_learns_nothing(job, context, encrypted):
 
 
 def test_bad_messages_are_dropped_and_counted(job, context):
-    sites = start_job(job, "ab")
+    sites = start_job(job, "ab", shared=("--insecure",))
     name = read_log(job.out / "coordinator.jsonl", "job")[0]["job"]
     version, kind, _, sender, _ = msgpack.unpackb(encode(Envelope(name, NOBODY, Query())))
     bad = [

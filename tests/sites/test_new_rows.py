@@ -1,5 +1,9 @@
 """Rows that change while a node is in the job."""
 
+import json
+import os
+import time
+
 import numpy as np
 import pytest
 
@@ -40,7 +44,8 @@ def test_a_followed_file_may_grow_be_half_written_turn_bad_and_be_replaced(job):
     for text, words in (("x0,x1,x2,y\n", "no"), ("x0,x9,x2,y\n1,2,3,4\n", "lacks 'x1'")):
         told = len(job.log("c", "rows_refused"))
         path.write_text(text)
-        assert words in wait_until(lambda told=told: job.log("c", "rows_refused")[told:])[0]["reason"]
+        wait_until(lambda told=told: job.output("c").count("the old rows stay: ") > told)
+        assert words in job.output("c").rpartition("the old rows stay: ")[2]
         expect_rows()
     sites.write("c", 9)
     expect_rows()
@@ -56,6 +61,43 @@ def test_a_followed_file_may_grow_be_half_written_turn_bad_and_be_replaced(job):
     assert job.output("a").count("has changed") == 1 and job.status()["nodes"][0]["rows"] == 100
     flags = ["--join", job.join, "--name", "d", "--out", job.out, "--synthetic", 0, "--follow"]
     one_message(daeron("node", *flags), "--follow needs --data")
+
+
+def test_no_model_is_of_half_a_file(job):
+    """As `DataFrame.to_csv` writes: in pieces that end with a line, and with pauses to spell the next."""
+    sites, whole = Sites(job.folder, "a"), set()
+    path, header = sites.path("a"), "x0,x1,x2,y\n"
+    chance = np.random.default_rng(0)
+
+    def lines(count):
+        return ["{:.4f},{:.4f},{:.4f},{:.4f}\n".format(*row) for row in chance.normal(size=(count, 4))]
+
+    def expect(rows):
+        whole.add(rows)
+        wait_until(lambda: (it := job.status()) and it["converged"] and it["model"]["rows"] == rows)
+
+    def write_slowly(rows, *cuts):
+        with open(path, "w") as file:
+            file.write(header)
+            for start, end in zip((0, *cuts), (*cuts, None), strict=True):
+                time.sleep(0.8 * bool(start))
+                file.writelines(rows[start:end])
+                file.flush()
+        expect(len(rows))
+
+    job.coordinator()
+    job.node("a", path, "--follow")
+    expect(100)
+    write_slowly(rows := lines(200), 50, 150)
+    write_slowly(rows + lines(100), 250)  # looks like appending, if the moment of the truncation is missed
+    os.unlink(path)
+    write_slowly(lines(400), 390)
+    with open(path, "a", buffering=1) as logger:  # which never closes the file
+        for rows in (401, 402):
+            logger.writelines(lines(1))
+            expect(rows)
+    assert {line["rows"] for line in read_log(job.out / "coordinator.jsonl", "model")} == whole
+    assert {json.loads(kept.read_text())["rows"] for kept in job.out.glob("models/*.json")} == whole
 
 
 def test_a_cluster_gives_a_node_new_rows(tmp_path):
