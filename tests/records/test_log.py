@@ -23,6 +23,22 @@ def test_a_log_keeps_its_newest_lines_within_its_bound(tmp_path):
     assert sum(path.stat().st_size for path in tmp_path.iterdir()) < 2200
 
 
+def test_events_outlast_rotations_and_a_full_disk(tmp_path, monkeypatch):
+    log = EventLog(tmp_path / "a.jsonl", print, limit=4000)
+    for number in range(1000):
+        with monkeypatch.context() as patch:
+            if 400 < number < 700:
+                patch.setattr(os, "write", lambda *_: 0)
+            log.write("loss" if number % 100 else "death", {"number": number})
+    lines = [
+        json.loads(line)
+        for path in (older_part(log.path), log.path)
+        for line in path.read_text().splitlines()
+    ]
+    assert [line["number"] for line in lines if line["event"] == "death"] == list(range(0, 1000, 100))
+    assert len(lines) < 200 and [line["event"] for line in lines].count("rotated") == 1
+
+
 def test_a_line_that_was_cut_off_does_not_spoil_the_next(tmp_path):
     (tmp_path / "a.jsonl").write_text('{"event": "lo')
     EventLog(tmp_path / "a.jsonl", pytest.fail).write("start", {})
