@@ -30,7 +30,7 @@ _FREEZES = {"freeze": "frozen", "thaw": "thawed"}
 def serve_page(args: argparse.Namespace, watcher: Watcher) -> Iterator[Callable[[], None]]:
     """Gives what the watcher must call now and then, for the buttons to work."""
     nodes, churn, orders = watcher.nodes, watcher.churn, Orders()
-    feed = Feed(nodes.cluster.join, args.secret_file, LiveGap(nodes.shards, churn.frozen))
+    feed = Feed(nodes.cluster.join, nodes.cluster.secret_file, LiveGap(nodes.shards, churn.frozen))
     told = 0  # of the changes that the run has made
 
     def strangers() -> set[str]:

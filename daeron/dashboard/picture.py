@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from daeron.cli.summary import progress_line
 from daeron.dashboard import drawing
+from daeron.results.summary import progress_line
 from daeron_node.problem.coordinates import coordinate_names
 from daeron_node.protocol.messages import NodeView, Overview
 from daeron_node.protocol.shapes import class_count

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from daeron.lab.gap.measures import TrueGap
 from daeron.report.canvas import drawable
+from daeron.results.true_gap import TrueGap
 from daeron_node.arrays import Floats
 
 LEAST_GAP = 1e-9  # about the exact solver's own error

@@ -14,7 +14,15 @@ from daeron_node.arrays import Floats
 DEPARTURES = ("leave", "death", "hang", "removed")
 CHANGES = ("join", "back", *DEPARTURES)
 _STATE_AFTER = {"join": "live", "back": "live", "seen": "live", "hang": "hung"}
-_NODE_NOTICES = ("isolated", "reached", "refused", "coordinator_lost", "coordinator_back", "buffer_outrun")
+_NODE_NOTICES = (
+    "isolated",
+    "reached",
+    "refused",
+    "coordinator_lost",
+    "coordinator_back",
+    "buffer_outrun",
+    "unstored",
+)
 _STOP_LAG = 2.5  # a stopped node may write its exit after the coordinator's
 
 

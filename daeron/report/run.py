@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from daeron.lab.gap.measures import TrueGap
-from daeron.lab.gap.sources import run_log
 from daeron.report.lines import Lines, Log, clock_offset, combine, number, read_log
 from daeron.report.membership import Mark, Span, last_change, trace
 from daeron.report.words import file_title, name_of_gap
 from daeron.results.logs import Event, node_logs, read_events
+from daeron.results.sources import run_log
+from daeron.results.true_gap import TrueGap
 from daeron_node.errors import InputError
 from daeron_node.protocol.state import name_order
 from daeron_node.records import layout
@@ -235,6 +235,8 @@ def _notes(
         for path, log in logs.items()
     ):
         notes.append("The oldest lines have been rotated away, so the run began before this page does.")
+    elif any(event["event"] == "rotated" for log in logs.values() for event in log.events):
+        notes.append("The oldest losses and models have been rotated away, so the curves start late.")
     if stride > 1:
         notes.append(f"The nodes' logs are long, so between events one loss line in {stride} was read.")
     return notes

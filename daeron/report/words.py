@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import PureWindowsPath
 from typing import Any
 
-from daeron.cli.console import printable
+from daeron.text.terminal import printable
 
 
 def plain(text: str, longest: int = 0) -> str:

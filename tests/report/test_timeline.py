@@ -120,3 +120,8 @@ def test_no_curve_is_drawn_while_its_node_is_dead(tmp_path):
             drawn = np.isfinite(y[:-1] + y[1:])
             dead = plots.axis(T0 + 2)
             assert drawn.any() and not (drawn & (x[:-1] < dead) & (x[1:] > dead)).any(), plot.key
+
+
+def test_a_log_that_has_lost_lines_to_rotation_says_so(tmp_path):
+    told = [event("start", 0), event("join", 0, node="a"), event("rotated", 4), *work(5, 6, node="a")]
+    assert any("rotated away" in note for note in load(tmp_path, told).notes)
