@@ -96,7 +96,7 @@ class Archive:
         self.log.write("withdrawn", {})
 
     def _may_replace_model(self, snapshot: Snapshot) -> bool:
-        if missing_from(snapshot.members, self.settings):
+        if missing_from(snapshot.covered, self.settings):
             return False
         # A site that came back and left again would otherwise leave a rough model in a finished one's place.
         rough = not snapshot.incumbent.verdict

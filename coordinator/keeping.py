@@ -13,12 +13,14 @@ from typing import Any
 import numpy as np
 
 from coordinator.actions import Event, Publish, Reply, Store, Withdraw
+from coordinator.comparison import Described
 from coordinator.pooling import Estimate, Pooling
 from coordinator.registry import Registry
 from coordinator.roster import Record
 from daeron_node.errors import InputError
 from daeron_node.protocol import messages as m
 from daeron_node.protocol.codec import pack
+from daeron_node.protocol.profiles import Profile
 from daeron_node.protocol.schema import Schema, listed, merge, validate
 from daeron_node.protocol.shapes import check_capacity, check_summary, check_summary_capacity
 from daeron_node.protocol.state import Identity, Snapshot, name_order
@@ -51,6 +53,7 @@ class KeepingRegistry(Registry):
         super().__init__(*arguments, **keywords)
         self.kept, self.clock = {kept.name: kept for kept in stored}, clock
         self.visits: dict[str, Visit] = {}
+        self.replicas: dict[str, Visit] = {}  # live, with the rows of another live site, and so never asked
         self.pooling: Pooling | None = None  # until some site's moments change
         self.estimate: Estimate | None = None
         self.unsolved_since = -math.inf  # infinite while the estimate is of the latest summaries
@@ -65,14 +68,15 @@ class KeepingRegistry(Registry):
     def _on_other(self, route: bytes, envelope: m.Envelope, now: float) -> None:
         if isinstance(envelope.body, Summary):
             self._on_summary(envelope.sender, envelope.body, now)
-        elif isinstance(envelope.body, m.Forget):
-            self.out.append(Reply(route, m.Forgotten(self._forget(envelope.body.name))))
         else:
             super()._on_other(route, envelope, now)
 
     def _enrol(self, route: bytes, join: m.Join, former: Record | None, now: float) -> Record:
         self._check_fit(join.member.identity.name, join.schema)
         return super()._enrol(route, join, former, now)
+
+    def _schemas_behind(self, body: m.Body) -> set[Schema]:
+        return super()._schemas_behind(body) | {kept.summary.schema for kept in self.kept.values()}
 
     def _check_fit(self, name: str, schema: Schema) -> None:
         if name not in self.kept or self.kept[name].summary.schema != schema:
@@ -98,12 +102,27 @@ class KeepingRegistry(Registry):
         if not visit.answered:
             self.out.append(Event("summary", {"node": name, "rows": summary.rows}))
         visit.request, visit.answered = None, True
-        self._store(name, Kept(name, self.clock(), summary, self.settings), now)
-        if old is None or not _same_moments(old.summary, summary):
+        replaces = self._keep(self.roster.by_name[name], summary, now)
+        if old is None or replaces or not _same_moments(old.summary, summary):
             self._start_afresh()
 
+    def _keep(self, record: Record, summary: Summary, now: float) -> bool:
+        """The same rows count once, under the name of their latest visit. Returns whether it is new."""
+        name = record.identity.name
+        profile = record.profile if record.schema == summary.schema else Profile()
+        fingerprint = profile.fingerprint
+        alike = [
+            kept for kept in self.kept.values() if fingerprint and kept.profile.fingerprint == fingerprint
+        ]
+        replicas = {other for kept in alike for other in (kept.name, *kept.replicas)} - {name}
+        kept = Kept(name, self.clock(), summary, self.settings, profile, tuple(sorted(replicas)))
+        self._store(name, kept, now)
+        replaced = [other.name for other in alike if other.name != name]
+        for other in replaced:
+            self._store(other, None, now)
+        return bool(replaced)
+
     def _forget(self, name: str) -> str:
-        """Returns why not, if it can't be done."""
         record = self.roster.by_name.get(name)
         if record is not None and record.state == "live":
             return f"{name!r} is live, and would leave a new summary at once; stop it first"
@@ -136,6 +155,17 @@ class KeepingRegistry(Registry):
     def _publish(self, snapshot: Snapshot) -> None:
         self.snapshot = snapshot
 
+    def _review(self, snapshot: Snapshot | None) -> None:
+        sites = {
+            name: Described(name, kept.summary.rows, kept.summary.schema, kept.profile)
+            for name, kept in self.kept.items()
+        }
+        sites |= {record.identity.name: record.described for record in self.roster.live()}
+        former = [
+            (other, name) for name, kept in self.kept.items() for other in kept.replicas if other not in sites
+        ]
+        self.out += self.ledger.review(list(sites.values()), self.kept.keys(), former)
+
     def _choose_model(self, now: float) -> None:
         super()._choose_model(now)
         self._note_visits()
@@ -159,12 +189,17 @@ class KeepingRegistry(Registry):
             self._show(pooled, self._verdict(pooled) if at_rest else "")
 
     def _note_visits(self) -> None:
-        keys = {
-            record.identity.name: (record.identity.process_id, record.route, record.revision)
-            for record in self.roster.live()
-        }
-        known = {name: visit for name, visit in self.visits.items() if keys.get(name) == visit.key}
-        self.visits = {name: known.get(name) or Visit(key) for name, key in keys.items()}
+        visits: dict[str, Visit] = {}
+        replicas: dict[str, Visit] = {}
+        fingerprints = set()
+        for record in sorted(self.roster.live(), key=lambda record: name_order(record.identity.name)):
+            name, fingerprint = record.identity.name, record.profile.fingerprint
+            key = (record.identity.process_id, record.route, record.revision, fingerprint)
+            is_replica = fingerprint and fingerprint in fingerprints
+            fingerprints.add(fingerprint)
+            known = (self.replicas if is_replica else self.visits).get(name)
+            (replicas if is_replica else visits)[name] = known if known and known.key == key else Visit(key)
+        self.visits, self.replicas = visits, replicas
 
     def _whole_group(self) -> Snapshot | None:
         leader, group = self.roster.by_process_id.get(self.leader), self.snapshot
@@ -243,21 +278,22 @@ class KeepingRegistry(Registry):
         return "converged" if gap is not None and gap <= self.settings.aim else PROVISIONAL
 
     def _show(self, snapshot: Snapshot, verdict: str) -> None:
-        old, incumbent = self.shown, snapshot.incumbent._replace(verdict=verdict)
-        snapshot = snapshot._replace(incumbent=incumbent)
+        snapshot = self._labelled(snapshot, verdict)
+        old, incumbent = self.shown, snapshot.incumbent
         same = old and (old.incumbent[1:5], old.members, old.rows) == (
             incumbent[1:5],
             snapshot.members,
             snapshot.rows,
         )
-        if not same:
+        if not (old and same and old.remarks.digest == snapshot.remarks.digest):
             if old is not None and old.members != snapshot.members:
                 self.trend.clear()
             self.shown = snapshot
             self.trend.append(incumbent.loss or 0.0)
             self.out.append(Publish(snapshot))
-        for name, visit in self.visits.items():
-            if verdict and self.shown and visit.told is not self.shown and name in snapshot.members:
+        covered = set(snapshot.covered)
+        for name, visit in (self.visits | self.replicas).items():
+            if verdict and self.shown and visit.told is not self.shown and name in covered:
                 visit.told = self.shown
                 self.out.append(Reply(self.roster.by_name[name].route, m.Pooled(self.shown)))
 
@@ -273,18 +309,22 @@ class KeepingRegistry(Registry):
         )
 
     def overview(self) -> m.Overview:
-        views = {view.identity.name: view for view in self.roster.views(self.leader, self.snapshot)}
+        remarks = self.ledger.remarks
+        views = {view.identity.name: view for view in self.roster.views(self.leader, self.snapshot, remarks)}
         members, now = set(self.shown.members if self.shown else ()), self.clock()
         for name, kept in self.kept.items():
             gone = m.NodeView(
                 Identity(name, 0, 0, ""), "left", "member", 0, kept.summary.rows, 0, 0, False, None, ""
             )
+            gone = gone._replace(dropped_rows=kept.profile.dropped_rows, file=kept.profile.file)
             views[name] = views.get(name, gone)._replace(summary_age=max(now - kept.time, 0.0))
         nodes = (
             views[name]._replace(in_model=name in members and name in self.kept)
             for name in sorted(views, key=name_order)
         )
-        return m.Overview(self.settings, tuple(nodes), self.shown, self.is_settled(), tuple(self.trend))
+        return m.Overview(
+            self.settings, tuple(nodes), self.shown, self.is_settled(), tuple(self.trend), remarks=remarks
+        )
 
 
 def _same_moments(old: Summary, new: Summary) -> bool:

@@ -4,22 +4,26 @@ import math
 from collections import deque
 
 from coordinator.actions import Action, Event, Finish, Publish, Reply
+from coordinator.quorum import Quorum
+from coordinator.remarks import Ledger, Refused, without_values
 from coordinator.roster import Record, Roster
 from daeron_node.errors import InputError
 from daeron_node.membership.timing import timing_for
 from daeron_node.problem.coordinates import with_levels_of
 from daeron_node.protocol import messages as m
 from daeron_node.protocol.codec import BadMessage
+from daeron_node.protocol.profiles import Remarks
 from daeron_node.protocol.schema import Schema, merge, narrowed, validate
-from daeron_node.protocol.settings import Settings, differences
+from daeron_node.protocol.settings import Settings, differences, missing_from
 from daeron_node.protocol.shapes import (
     LONGEST_PATIENCE,
     check_capacity,
     check_member,
+    check_profile,
     check_snapshot,
-    require,
 )
-from daeron_node.protocol.state import Snapshot
+from daeron_node.protocol.state import Identity, Snapshot
+from daeron_node.records.result import PARTIAL, SUCCESSES
 
 _STOP_PATIENCE = 2.0
 _LONGEST_WAIT = 5.0
@@ -38,14 +42,19 @@ class Registry:
         snapshot: Snapshot | None = None,
         public: bool = False,
         grace: float = GRACE,
+        gathers_again: bool = False,
     ) -> None:
-        """`job` and `snapshot` are what was stored. `new_job` names the job if no node brings one along."""
+        """`job` and `snapshot` are what was stored. `new_job` names the job if no node brings one along.
+
+        With `gathers_again`, --min-nodes holds whenever no group is left, and not only for the first.
+        """
         self.settings, self.new_job, self.job, self.public = settings, new_job, job, public
         self.snapshot = self.source = snapshot  # as published, and as the leader sent it
-        self.founded = False  # --min-nodes have been there, though the founder may have gone at once
-        self.begun = snapshot is not None  # some model has covered --min-nodes
+        self.ledger = Ledger(snapshot.remarks if snapshot else Remarks())
         self.schema: Schema | None = snapshot.schema if snapshot else None
         self.roster = Roster()
+        gathers_again &= not settings.keep_departed  # the summaries count for those who are away
+        self.quorum = Quorum(settings.min_nodes, self.roster, snapshot is not None, gathers_again)
         self.out: list[Action] = []
         self.leader = 0  # of the group whose model is shown
         self.found_after, self.grace = now + grace, grace
@@ -56,7 +65,6 @@ class Registry:
         self.stop_by = math.inf
         self.stoppers: list[bytes] = []
         self.dropped = 0
-        self.refused: deque[str] = deque(maxlen=32)  # each is told again and again, and logged once
         self.wake = self.next_sweep = self.ticked_at = now
         self.changed = False
 
@@ -70,7 +78,7 @@ class Registry:
             elif isinstance(body, m.Hello):
                 self.out.append(Reply(route, m.Job(self.settings, self.public)))
             elif isinstance(body, m.Farewell):
-                self._on_farewell(envelope.sender.process_id, body.error)
+                self._on_farewell(envelope.sender, body.error)
             elif isinstance(body, m.Query):
                 self.waiting[route] = now + min(body.wait, _LONGEST_WAIT), body
             elif isinstance(body, m.Stop):
@@ -82,17 +90,33 @@ class Registry:
             self.dropped += 1
         except InputError as error:
             self.out.append(Reply(route, m.Refusal(str(error))))
-            if envelope.sender.name not in self.refused:
-                self.refused.append(envelope.sender.name)
-                fields = {"node": envelope.sender.name, "reason": str(error)}
-                self.out.append(Event("refused", fields, f"refused {envelope.sender.name}: {error}"))
+            reason = without_values(str(error), self._schemas_behind(body))
+            fingerprint = body.profile.fingerprint if isinstance(body, m.Join) else 0
+            self._note_refusal(envelope.sender, reason, fingerprint)
         return self._drain()
 
+    def _schemas_behind(self, body: m.Body) -> set[Schema]:
+        """All whose levels the refusal of this message may quote."""
+        schemas = (self.schema, getattr(body, "schema", None))
+        return {schema for schema in schemas if schema is not None}
+
+    def _note_refusal(self, node: Identity, reason: str, fingerprint: int) -> None:
+        if self.ledger.refuse(node.name, Refused(reason, node.process_id, fingerprint)):
+            self.changed = True
+            fields = {"node": node.name, "reason": reason}
+            self.out.append(Event("refused", fields, f"refused {node.name}: {reason}"))
+
     def _on_other(self, route: bytes, envelope: m.Envelope, now: float) -> None:
-        require(isinstance(envelope.body, m.Forget), "not a message for the coordinator")
-        self.out.append(
-            Reply(route, m.Forgotten("the job has no --keep-departed, so a site that has gone doesn't count"))
-        )
+        if not isinstance(envelope.body, m.Forget):
+            raise BadMessage("not a message for the coordinator")
+        was_refused = self.ledger.pardon(envelope.body.name)
+        self.changed |= was_refused
+        why_not = self._forget(envelope.body.name)
+        self.out.append(Reply(route, m.Forgotten("" if was_refused else why_not)))
+
+    def _forget(self, name: str) -> str:
+        """Returns why not, if it can't be done."""
+        return "the job has no --keep-departed, so a site that has gone doesn't count"
 
     def connection_closed(self, route: bytes) -> list[Action]:
         record = self.roster.by_route.get(route)
@@ -133,8 +157,11 @@ class Registry:
         return self._drain()
 
     def overview(self) -> m.Overview:
-        views = self.roster.views(self.leader, self.snapshot)
-        return m.Overview(self.settings, views, self.snapshot, self.is_settled(), tuple(self.trend))
+        remarks = self.ledger.remarks
+        views = self.roster.views(self.leader, self.snapshot, remarks)
+        return m.Overview(
+            self.settings, views, self.snapshot, self.is_settled(), tuple(self.trend), remarks=remarks
+        )
 
     def is_settled(self) -> bool:
         snapshot, leader = self.snapshot, self.roster.by_process_id.get(self.leader)
@@ -142,7 +169,7 @@ class Registry:
             snapshot is None
             or not snapshot.incumbent.verdict
             or leader is None
-            or leader.snapshot is not snapshot
+            or leader.snapshot is not self.source
         ):
             return False
         return self.roster.is_exactly(self.leader, snapshot)
@@ -165,6 +192,7 @@ class Registry:
     def _on_join(self, route: bytes, job: str, join: m.Join, now: float) -> None:
         check_member(join.member)
         check_snapshot(join.snapshot)
+        check_profile(join.profile, join.schema)
         identity = join.member.identity
         if self.stop_by < math.inf:
             self.out.append(Reply(route, m.Stop()))
@@ -178,6 +206,10 @@ class Registry:
             if record is not None and not self._may_replace(record, join, now):
                 return
             record = self._enrol(route, join, record, now)
+        elif join.member.sites[0].revision != record.member.sites[0].revision:
+            record.member = record.member._replace(sites=join.member.sites)
+            record.schema, record.profile = join.schema, join.profile
+            self.changed = True
         if job and not self.job:
             self._name_job(job)
         self._hear(record, route, now)
@@ -186,7 +218,9 @@ class Registry:
             and not self.leader
             and (not self.snapshot or join.snapshot[:2] > self.snapshot[:2])
         ):
-            self._publish(join.snapshot)
+            self.source = join.snapshot
+            self._review(join.snapshot)
+            self._publish(self._labelled(join.snapshot, join.snapshot.incumbent.verdict))
         self._welcome(record)
 
     def _may_replace(self, holder: Record, join: m.Join, now: float) -> bool:
@@ -219,12 +253,15 @@ class Registry:
             self.found_after = max(self.found_after, now + self.grace)  # the others may be restarting too
         record = Record(route, join, incarnation, now)
         self.roster.add(record)
+        self.ledger.pardon(identity.name)
         self.changed = True
         fields = {
             "node": identity.name,
             "address": identity.address,
             "rows": record.rows,
             "pid": join.pid,
+            "file": join.profile.file,
+            "dropped_rows": join.profile.dropped_rows,
         }
         self.out.append(Event("join", fields, f"{identity.name} joined with {record.rows:,} rows"))
         return record
@@ -268,12 +305,13 @@ class Registry:
             waiting = [record for record in waiting if now > record.joined_at + _STRANDED_AFTER]
             if len(waiting) < (1 if self.settings.keep_departed else 2):
                 return
-        elif not self.founded and self.snapshot is None and len(live) < self.settings.min_nodes:
+        elif not self.quorum.allows_founding():
             return
         if not self.job:
             self._name_job(self.new_job)
         self.found_after = now + timing_for(self.settings.timeout, len(waiting)).silence
-        founder, self.founded = min(waiting, key=lambda record: record.joined_at), True
+        self.quorum.founded = True
+        founder = min(waiting, key=lambda record: record.joined_at)
         for record in live:
             if record.fresh and record is not founder:
                 self._welcome(record)  # they need the job's name before they can hear from the founder
@@ -320,7 +358,9 @@ class Registry:
             )
 
     def _noted(self, record: Record, contacts: tuple[str, ...] = ()) -> m.Noted:
-        return m.Noted(*(record.snapshot[:2] if record.snapshot else (0, 0)), contacts)
+        remarks = self.ledger.remarks
+        news = remarks if remarks.digest != record.status.remarks_digest else None
+        return m.Noted(*(record.snapshot[:2] if record.snapshot else (0, 0)), contacts, news)
 
     def _ping(self, record: Record) -> None:
         """Sending is what finds a closed connection."""
@@ -334,8 +374,10 @@ class Registry:
             record.state, self.changed = "live", True
             self.out.append(Event("back", {"node": record.identity.name}, f"{record.identity.name} is back"))
 
-    def _on_farewell(self, process_id: int, error: str) -> None:
-        record = self.roster.by_process_id.get(process_id)
+    def _on_farewell(self, node: Identity, error: str) -> None:
+        record = self.roster.by_process_id.get(node.process_id)
+        if error and (record is None or record.fresh):  # it never got into a group
+            self._note_refusal(node, error, record.profile.fingerprint if record else 0)
         if record is not None and record.state != "left":
             record.error = error
             self._depart(record, "left", f"failed: {error}" if error else "left")
@@ -370,25 +412,35 @@ class Registry:
         self.roster.forget_oldest()
 
     def _choose_model(self, now: float) -> None:
+        self.quorum.notice_a_blackout()
         self.leader = self.roster.main_leader()
         record = self.roster.by_process_id.get(self.leader)
-        snapshot = record.snapshot if record else None
-        if snapshot is None or snapshot.incumbent.loss is None:
+        newest, old = record.snapshot if record else None, self.snapshot
+        if newest is None or newest.incumbent.loss is None:
+            self._review(old)
+            if old is not None and old.remarks.digest != self.ledger.remarks.digest:
+                self._publish(self._labelled(old, old.incumbent.verdict))
             return
-        self.begun |= snapshot.process_count >= self.settings.min_nodes
-        verdict = "" if self._is_short(snapshot) else snapshot.incumbent.verdict
-        if snapshot is not self.source or self.snapshot is None or verdict != self.snapshot.incumbent.verdict:
-            self.source = snapshot
-            if verdict != snapshot.incumbent.verdict:
-                snapshot = snapshot._replace(incumbent=snapshot.incumbent._replace(verdict=""))
+        self._review(newest)
+        snapshot = self._labelled(newest, newest.incumbent.verdict)
+        if not self.quorum.accepts(snapshot):
+            snapshot = self._labelled(newest, "")
+        if newest is not self.source or old is None or not _same_labels(old, snapshot):
+            self.source = newest
             self._publish(snapshot)
 
-    def _is_short(self, snapshot: Snapshot) -> bool:
-        """Whether it lacks --min-nodes because some node that is up can't get into the group."""
-        if not snapshot.incumbent.verdict or snapshot.process_count >= self.settings.min_nodes:
-            return False
-        outside = (record for record in self.roster.live() if record.identity.name not in snapshot.members)
-        return any(record.status.trouble or not self.begun for record in outside)
+    def _review(self, snapshot: Snapshot | None) -> None:
+        members = set(snapshot.members if snapshot else ())
+        records = self.roster.by_name.items()
+        sites = [record.described for name, record in records if record.state == "live" or name in members]
+        self.out += self.ledger.review(sites, members)
+
+    def _labelled(self, snapshot: Snapshot, verdict: str) -> Snapshot:
+        """With the remarks and the verdict under which it is shown."""
+        snapshot = snapshot._replace(remarks=self.ledger.remarks)
+        if verdict in SUCCESSES and missing_from(snapshot.covered, self.settings):
+            verdict = PARTIAL
+        return snapshot._replace(incumbent=snapshot.incumbent._replace(verdict=verdict))
 
     def _publish(self, snapshot: Snapshot) -> None:
         if self.snapshot is not None and self.snapshot.members != snapshot.members:
@@ -397,3 +449,7 @@ class Registry:
         if snapshot.incumbent.loss is not None:
             self.trend.append(snapshot.incumbent.loss)
         self.out.append(Publish(snapshot))
+
+
+def _same_labels(old: Snapshot, new: Snapshot) -> bool:
+    return old.incumbent.verdict == new.incumbent.verdict and old.remarks.digest == new.remarks.digest

@@ -4,8 +4,10 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
+from coordinator.comparison import Described
 from daeron_node.membership.topology import is_open, neighbours
 from daeron_node.protocol.messages import Join, NodeView, Status, Traffic
+from daeron_node.protocol.profiles import Remarks
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Snapshot, name_order
 
@@ -25,6 +27,7 @@ class Record:
         self.member = join.member._replace(identity=self.identity)
         self.edge, self.pid, self.fresh, self.schema = join.edge, join.pid, join.fresh, join.schema
         self.rows, self.revision = join.member.sites[0].rows, join.member.sites[0].revision
+        self.profile = join.profile
         self.state = "live"
         self.joined_at = self.heard_at = now
         self.status = _NO_STATUS
@@ -35,6 +38,10 @@ class Record:
     @property
     def present(self) -> bool:
         return self.state in ("live", "hung")
+
+    @property
+    def described(self) -> Described:
+        return Described(self.identity.name, self.rows, self.schema, self.profile)
 
 
 class Roster:
@@ -84,10 +91,10 @@ class Roster:
 
     def is_exactly(self, leader: int, snapshot: Snapshot) -> bool:
         """Whether the snapshot is of every live node that can be reached, and of none that has gone."""
-        counted = 0
+        counted, replicas = 0, dict(snapshot.remarks.replicas)
         for record in self.by_name.values():
             if record.present and record.status[:2] == (leader, snapshot.view):
-                counted += 1
+                counted += record.identity.name not in replicas
             elif record.state == "live" and not record.status.trouble:
                 return False
         return counted == snapshot.process_count
@@ -121,8 +128,10 @@ class Roster:
         slots = neighbours(settings.topology, ordered, ordered.index(record.identity.name), settings.links)
         return [other for slot in slots if (other := self.by_name[ordered[slot]]) in among]
 
-    def views(self, leader: int, snapshot: Snapshot | None) -> tuple[NodeView, ...]:
-        views, members = [], set(snapshot.members if snapshot and leader else ())
+    def views(self, leader: int, snapshot: Snapshot | None, remarks: Remarks) -> tuple[NodeView, ...]:
+        views = []
+        members = set(snapshot.members if snapshot and leader else ())
+        replicas = dict(remarks.replicas)
         for name in sorted(self.by_name, key=name_order):
             record = self.by_name[name]
             status = record.status
@@ -131,9 +140,21 @@ class Roster:
             role = "edge" if record.edge else "leader" if record.identity.process_id == leader else "member"
             views.append(
                 NodeView(
-                    record.identity, state, role, record.pid, record.rows, status.round, status.steps,
-                    in_model, record.local_loss, record.error or status.trouble,
-                    state == "live" and status.busy, status.revision,
+                    identity=record.identity,
+                    state=state,
+                    role=role,
+                    pid=record.pid,
+                    rows=record.rows,
+                    round=status.round,
+                    steps=status.steps,
+                    in_model=in_model,
+                    local_loss=record.local_loss,
+                    trouble=record.error or status.trouble,
+                    busy=state == "live" and status.busy,
+                    revision=status.revision,
+                    dropped_rows=record.profile.dropped_rows,
+                    file=record.profile.file,
+                    replica_of=replicas.get(name, ""),
                 )
-            )  # fmt: skip
+            )
         return tuple(views)

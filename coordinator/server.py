@@ -91,9 +91,15 @@ def run_coordinator(
 
             make = partial(KeepingRegistry, archive.summaries.load(settings), time.time)
         registry = make(
-            settings, os.urandom(8).hex(), time.monotonic(), archive.job, archive.snapshot,
-            not is_loopback(address.host), options.grace,
-        )  # fmt: skip
+            settings,
+            os.urandom(8).hex(),
+            time.monotonic(),
+            archive.job,
+            archive.snapshot,
+            public=not is_loopback(address.host),
+            grace=options.grace,
+            gathers_again=lifeline is None,  # a local cluster's owner chooses which nodes come back
+        )
         on_ready(address)
         relay = Relay(router, forwards=options.relay)
         server = Server(registry, relay, security, archive, signals, Echo(security, address), monitor)

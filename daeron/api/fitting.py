@@ -75,7 +75,8 @@ def fit(
         finally:
             job.close(keep_history=True)
         model = Model(record, job.history())
-        if out is not None and not missing_from(record.details["members"], settings):
+        covered = [*record.details["members"], *record.details["replicas"]]
+        if out is not None and not missing_from(covered, settings):
             model.save(job.out)
     for doubt in doubts:
         warn_caller(doubt)

@@ -23,7 +23,8 @@ from daeron_node.protocol.schema import listed
 from daeron_node.protocol.settings import Settings, missing_from
 from daeron_node.records.files import make_folder
 from daeron_node.records.model import Model
-from daeron_node.records.result import PROVISIONAL, cautions, to_model
+from daeron_node.records.remarks import replica_text, warnings_in
+from daeron_node.records.result import PARTIAL, PROVISIONAL, cautions, to_model
 from daeron_node.runtime.user_code import refuse_inside_a_node
 
 _LOOK_EVERY = 0.1
@@ -113,7 +114,7 @@ class Job:
             )
         elif incumbent.verdict == PROVISIONAL:
             doubts.append("the model is provisional: it rests on rough summaries of nodes that have gone")
-        elif incumbent.verdict != "converged":
+        elif incumbent.verdict not in ("converged", PARTIAL):
             limit = self.settings.max_rounds
             reason = "it gave up" + f" at max_rounds={limit}" * (0 < limit <= snapshot.round)
             reason = reason if settled else "the time was up"
@@ -122,11 +123,16 @@ class Job:
                 f"the fit has not converged: {reason}. This is the best model so far, and its estimated gap "
                 f"is {gap}" + ("" if self.settings.tol is None else f" (aim {self.settings.tol:g})")
             )
-        if missing := missing_from(snapshot.members, self.settings):
+        if missing := missing_from(snapshot.covered, self.settings):
             doubts.append(f"the model lacks {listed(missing, 12)}, which require names")
         if not self.settings.keep_departed and (deaths := self._deaths()):
             doubts.append(f"the model is of {snapshot.process_count} nodes, since {', and '.join(deaths)}")
-        return to_model(self.settings, snapshot._replace(incumbent=incumbent)), doubts
+        model = to_model(self.settings, snapshot._replace(incumbent=incumbent))
+        for warning in warnings_in(model.details):
+            notify(f"warning: {warning}")
+        for name, holder in model.details["replicas"].items():
+            notify(replica_text(name, holder))
+        return model, doubts
 
     def history(self) -> list[dict[str, Any]]:
         with self.lock:

@@ -20,6 +20,7 @@ from daeron_node.data.load import load_shard
 from daeron_node.data.shard import Shard, take_part
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.errors import InputError
+from daeron_node.profiling.min_count import DEFAULT_MIN_COUNT, check_min_count
 from daeron_node.protocol.settings import Settings
 from daeron_node.runtime.faults import Faults
 from daeron_node.runtime.node import run_node
@@ -39,6 +40,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--follow", action="store_true", help="take up rows that are appended to the file, or replace its own"
     )
     add("--once", action="store_true", help="in a job with --keep-departed, leave a summary and exit")
+    add(
+        "--min-count",
+        type=bounded(int, 1),
+        metavar="N",
+        help="the fewest rows that this site, or one of its levels, may have; 1 turns the rule off "
+        f"(default: {DEFAULT_MIN_COUNT} with --secret-file or --insecure, unless there is --shard)",
+    )
     add("--out", required=True, metavar="DIR", help="for the log and the checkpoint")
     add(
         "--synthetic",
@@ -86,6 +94,12 @@ def _parse_shard(text: str) -> tuple[int, int]:
     return int(part), int(parts)
 
 
+def _min_count(args: argparse.Namespace) -> int:
+    """A job with the user's own secret, or on parts of one file, has one owner."""
+    has_other_parties = (args.secret_file or args.insecure) and not args.shard
+    return int(args.min_count or (DEFAULT_MIN_COUNT if has_other_parties else 1))
+
+
 def _fill_in_rank(args: argparse.Namespace) -> None:
     ranked = [flag for flag in _RANKED if PLACEHOLDER in (getattr(args, flag) or "")]
     if args.rank and not ranked:
@@ -115,7 +129,10 @@ def main(args: argparse.Namespace) -> int:
         options = read_options(settings, site_options(args))
         shard = load_shard(args.data, options, say_once, growing=args.follow)
         hint_at_labels([shard], settings, say_once)
-        return take_part(shard, *part, args.split, args.seed) if part else shard, next(revisions)
+        if part:
+            shard = take_part(shard, *part, args.split, args.seed)
+        check_min_count(shard, _min_count(args), args.data)
+        return shard, next(revisions)
 
     options = NodeOptions(
         args.join, args.name, args.out, args.bind, args.advertise, args.secret_file, args.insecure, args.edge,

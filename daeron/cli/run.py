@@ -152,7 +152,7 @@ def _conclude(outcome: Outcome, settings: Settings, out: Path, shards: Mapping[s
         return outcome.status or UNCONVERGED
     verdict = snapshot.incumbent.verdict if outcome.settled else ""
     snapshot = snapshot._replace(incumbent=snapshot.incumbent._replace(verdict=verdict))
-    if missing := missing_from(snapshot.members, settings):
+    if missing := missing_from(snapshot.covered, settings):
         status = _conclude_without(missing, settings, out)
         return outcome.status or status
     try:
@@ -165,7 +165,7 @@ def _conclude(outcome: Outcome, settings: Settings, out: Path, shards: Mapping[s
         say(f"warning: {SEPARABLE}")
     for caution in cautions(settings, snapshot):
         say(f"warning: {caution}")
-    if snapshot.process_count < started:
+    if len(snapshot.covered) < started:
         say(
             f"warning: the model is of {snapshot.process_count} of the {started} nodes: those live at the end"
         )
@@ -186,7 +186,7 @@ def _conclude_without(missing: list[str], settings: Settings, out: Path) -> int:
     """The last model lacks required nodes, so the result is the one that the coordinator last wrote."""
     path, lacks = layout.model_file(out), f"lacks {listed(missing, 12)}, which --require names"
     kept = read_model(path).details if path.exists() else {}
-    if missing_from(kept.get("members", ()), settings):
+    if missing_from([*kept.get("members", ()), *kept.get("replicas", ())], settings):
         say(f"daeron: the job never had all the required nodes: its last model {lacks}")
         return UNCONVERGED
     state = "converged" if kept.get("converged") else "not converged"

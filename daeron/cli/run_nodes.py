@@ -92,6 +92,8 @@ class Nodes:
         words += ["--secret-file", os.path.abspath(args.secret_file)] if args.secret_file else []
         words += ["--objective", args.objective] if args.objective else []
         words += ["--method", args.method] if ":" in (args.method or "") else []
+        is_own = flags is None  # the run's own rows had no such rule, so they must get back in
+        words += ["--min-count", "1"] if is_own and (args.secret_file or args.insecure) else []
         return command_line(words + ["--insecure"] * args.insecure)
 
     def introduce(self) -> None:

@@ -3,7 +3,7 @@
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,14 @@ _CODED = ("numbers", "places", "codes")
 _SPARSE = ("starts", "columns", "values")
 
 TIME_TO_LEAVE = 2.0  # for a process whose cluster is closed, before it is killed
+
+
+class _Origin(NamedTuple):
+    """The fields of a shard that say where its rows came from."""
+
+    dropped_rows: int
+    units: tuple[tuple[str, str], ...]
+    part: tuple[int, int]
 
 
 def write_line(descriptor: int, record: dict[str, Any]) -> None:
@@ -43,6 +51,8 @@ class LineReader:
 def park_shard(shard: Shard, path: str, revision: int = 0) -> None:
     """A node that follows `path` sees the old rows or the new."""
     arrays = {"schema": np.frombuffer(pack(shard.schema), np.uint8), "revision": np.array(revision)}
+    origin = _Origin(shard.dropped_rows, shard.units, shard.part)
+    arrays["origin"] = np.frombuffer(pack(origin), np.uint8)
     arrays |= _feature_arrays(shard.features)
     arrays |= {name: values for name in _ROW_VALUES if (values := getattr(shard, name)) is not None}
     with open(draft := Path(path + ".new"), "wb") as file:
@@ -58,9 +68,9 @@ def load_parked_shard(path: str) -> tuple[Shard, int]:
         arrays = {name: np.load(file, allow_pickle=False) for name in names}
     schema = unpack(Schema, arrays["schema"].tobytes())
     row_values = {name: arrays[name] for name in _ROW_VALUES if name in arrays}
-    return Shard(_features(arrays, feature_count(schema)), schema=schema, **row_values), int(
-        arrays["revision"]
-    )
+    origin = unpack(_Origin, arrays["origin"].tobytes())
+    shard = Shard(_features(arrays, feature_count(schema)), schema=schema, **row_values, **origin._asdict())
+    return shard, int(arrays["revision"])
 
 
 def _feature_arrays(features: Floats | Design) -> dict[str, Any]:

@@ -4,10 +4,11 @@ import sys
 import time
 from typing import Any, Self, TypeVar
 
-from daeron.remote.cohort import missing_nodes
+from daeron.remote.cohort import missing_nodes, remarks_of
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.protocol.codec import BadMessage
 from daeron_node.protocol.messages import NOBODY, Body, Envelope, Forget, Forgotten, Overview, Query, Stop
+from daeron_node.protocol.settings import missing_from
 from daeron_node.protocol.shapes import check_snapshot
 from daeron_node.protocol.state import Snapshot
 from daeron_node.records.model import model_to_json
@@ -123,14 +124,19 @@ def status_json(overview: Overview, join: Address) -> dict[str, Any]:
                 "incarnation": incarnation,
             }
         )
+    model = model_to_json(to_model(overview.settings, snapshot)) if snapshot else None
+    # A model of the whole cohort stays the job's after they have gone, as model.json does.
+    is_partial = snapshot is not None and missing_from(snapshot.covered, overview.settings)
     return {
         "nodes": nodes,
         "table_rows": len(snapshot.peers) if snapshot else 0,
-        "model": model_to_json(to_model(overview.settings, snapshot)) if snapshot else None,
+        "model": None if is_partial else model,
+        "partial_model": model if is_partial else None,
         "converged": overview.verdict in SUCCESSES,
         "verdict": overview.verdict,
         "unstored": overview.unstored,
         "trend": list(overview.trend),
         "missing": missing_nodes(overview),
+        **remarks_of(overview),
         "fullest_model": overview.fullest and overview.fullest._asdict(),
     }

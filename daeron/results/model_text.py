@@ -14,6 +14,7 @@ from daeron.results.coefficients import (
 )
 from daeron.text.table import counted, table
 from daeron_node.records.model import Model
+from daeron_node.records.remarks import remark_lines
 
 Cells = list[tuple[str, ...]]  # the first row is the head
 _MEANINGS = {
@@ -137,6 +138,8 @@ def describe(model: Model, most: int | None = None, precision: dict[str, float] 
     lines += [*sentences(model), "", _table(coefficient_cells(model, shown, precision or {}), most)]
     if most and len(shown) > most:
         lines.append(f"and more in the model file, of {model.coef.size:,} in all")
+    if remarks := remark_lines(details):
+        lines += ["", *remarks]
     for cells in filter(None, (holdout_cells(model), calibration_cells(model))):
         lines += ["", _table(cells, most)]
     return "\n".join(lines)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from daeron_node.node.effects import COORDINATOR, FitEnded, FitStored, FitUnclaimed, Log
 from daeron_node.node.process import Process
 from daeron_node.protocol.finished import FitOffer, FitReceipt, Unstored, key_of
+from daeron_node.protocol.settings import missing_from
 from daeron_node.protocol.state import Snapshot
 
 _MOST_HELD = 32
@@ -36,6 +37,9 @@ class Courier:
         """Of each model that the node saves. Under --keep-departed a group's model is not the job's."""
         process, before = self.process, self.present
         if snapshot is None or snapshot.incumbent.verdict not in _FINISHED or process.settings.keep_departed:
+            self.present = None
+            return
+        if missing_from(snapshot.covered, process.settings):
             self.present = None
             return
         self.present = key = key_of(snapshot)

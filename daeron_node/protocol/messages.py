@@ -264,7 +264,9 @@ class NodeView(NamedTuple):
 
     @property
     def is_counted_live(self) -> bool:
-        """In the model, and not merely by a summary that it left."""
+        """In the model itself or as a replica, and not merely by a summary that it left."""
+        if self.replica_of:
+            return self.state == "live"
         return self.in_model and (self.summary_age is None or self.state in ("live", "isolated"))
 
 

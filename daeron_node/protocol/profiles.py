@@ -3,21 +3,27 @@
 from typing import NamedTuple
 
 from daeron_node.arrays import NO_VECTOR, Vector
+from daeron_node.protocol.schema import Schema
+
+FEWEST_COMPARED = 10  # rows, or values other than 0, that a mean must be over
+
+
+def numeric_names(schema: Schema) -> list[str]:
+    """What the entries of a site's moments stand for."""
+    names = [column.name for column in schema.columns if not column.levels]
+    return names + [schema.target] * bool(schema.target and not schema.labels)
 
 
 class Moments(NamedTuple):
-    """Sums over the rows, for each numeric column in the schema's order and then for a numeric target."""
+    """For each numeric column in the schema's order, and then for a numeric target."""
 
-    rows: int  # that they are over
-    mean: Vector
-    variance: Vector
-    log_mean: Vector  # of the magnitudes of the values that are not zero
-    log_variance: Vector
-    zeros: Vector
-    negatives: Vector
+    rows: int  # that they are over, which may be a sample
+    log_mean: Vector  # of the magnitudes of the values other than 0
+    log_deviation: Vector
+    zeros: Vector  # this and the rest count rows
     ones: Vector
-    twos: Vector
-    codes: Vector  # rows that hold what looks like a code for a missing value
+    negatives: Vector
+    codes: Vector  # what looks like a code for a missing value
 
 
 class Profile(NamedTuple):
@@ -26,9 +32,10 @@ class Profile(NamedTuple):
     fingerprint: int = 0  # the same for the same rows in any order; 0 where they are too few to tell
     dropped_rows: int = 0
     file: str = ""  # without its folder
-    moments: Moments | None = None  # None for a site that is not compared with the others
-    counts: Vector = NO_VECTOR  # the rows of each level in the schema's order, and then of each label
-    units: tuple[tuple[str, str], ...] = ()  # a column, and the currency or percent sign of its cells
+    parts: int = 1  # that the file was dealt into
+    moments: Moments | None = None  # None for few rows, and for sparse or very wide ones
+    label_rows: Vector = NO_VECTOR  # for each label in the schema's order; empty for few rows
+    units: tuple[tuple[str, str], ...] = ()  # a column, and the currency sign of its cells
 
 
 class Disagreement(NamedTuple):

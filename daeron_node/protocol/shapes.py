@@ -8,6 +8,7 @@ from daeron_node.limits import MAX_CLASSES, MAX_METHOD_ARRAYS, MAX_METHOD_NUMBER
 from daeron_node.protocol.codec import BadMessage
 from daeron_node.protocol.evaluations import Evaluation, EvaluationRequest
 from daeron_node.protocol.messages import Arrays
+from daeron_node.protocol.profiles import Profile, numeric_names
 from daeron_node.protocol.schema import Schema, feature_count
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Incumbent, Member, Plan, Site, Snapshot, View, is_valid_name
@@ -186,6 +187,23 @@ def check_snapshot(snapshot: Snapshot | None) -> None:
         require(snapshot.schema.labels or not snapshot.schema.multiclass, "a snapshot has no classes")
         _check_incumbent(snapshot.incumbent, dimension(snapshot.schema))
         require(len(snapshot.peers) <= MAX_NODES, "a snapshot has too many peers")
+
+
+def check_profile(profile: Profile, schema: Schema) -> None:
+    labels, moments = profile.label_rows, profile.moments
+    require(len(labels) in (0, len(schema.labels)), "a profile's labels don't fit")
+    require(((labels >= 0) & (labels < 2**40)).all(), "a profile's counts are out of range")
+    if moments is not None:
+        counts = (moments.zeros, moments.ones, moments.negatives, moments.codes)
+        logs = (moments.log_mean, moments.log_deviation)
+        require(_fit(len(numeric_names(schema)), *counts, *logs), "a profile's moments don't fit")
+        in_range = (
+            0 < moments.rows < 2**40
+            and all(((count >= 0) & (count <= moments.rows)).all() for count in counts)
+            and (moments.zeros + moments.ones + moments.negatives <= moments.rows).all()
+            and all((abs(values) < 750).all() for values in logs)
+        )
+        require(in_range, "a profile's moments are out of range")
 
 
 def check_summary_capacity(sites: int, schema: Schema) -> None:

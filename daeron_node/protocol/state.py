@@ -160,6 +160,12 @@ class Snapshot(NamedTuple):
     members: tuple[str, ...] = ()  # the names of the sites that the incumbent is for, sorted
     remarks: Remarks = Remarks()  # the coordinator's
 
+    @property
+    def covered(self) -> tuple[str, ...]:
+        """The names whose rows the incumbent is for: the members, and their replicas."""
+        replicas = (name for name, holder in self.remarks.replicas if holder in self.members)
+        return (*self.members, *replicas)
+
 
 _NAME = re.compile(rf"[^\W_][\w.@-]{{0,{MAX_NAME_LENGTH - 1}}}")
 NAME_RULE = f"up to {MAX_NAME_LENGTH} letters, digits and . _ - @, starting with a letter or digit"

@@ -12,10 +12,12 @@ from daeron_node.protocol.shapes import class_count
 from daeron_node.protocol.state import Snapshot
 from daeron_node.records.files import write_atomically
 from daeron_node.records.model import Model, model_pieces
+from daeron_node.records.remarks import remarks_json
 from daeron_node.records.statistics import statistics_json
 
 SUCCESSES = ("converged", "separable")
 PROVISIONAL = "provisional"  # the verdict of a model that needs more visits of sites that have gone
+PARTIAL = "partial"  # in place of a success, for a model that lacks a node that --require names
 _CAUTIONS = {
     "redundant": "redundant columns: {}. Some combination of them is the same in every row, so other "
     "coefficients give the same predictions; leave one out, or add an L2 penalty",
@@ -45,6 +47,7 @@ def to_model(settings: Settings, snapshot: Snapshot) -> Model:
     }
     details |= {"nodes": snapshot.process_count, "rows": snapshot.rows, "round": snapshot.round}
     details |= {"members": list(snapshot.members), **named_columns(snapshot)}
+    details |= remarks_json(snapshot.remarks, snapshot.members)
     if schema.multiclass:
         table = incumbent.best.reshape(-1, class_count(schema))
         # With no reference class, the intercepts add up to 0, as scikit-learn's do.

@@ -6,8 +6,9 @@ from typing import NamedTuple
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_MESSAGE_BYTES
 from daeron_node.protocol.codec import BadMessage, pack, unpack
+from daeron_node.protocol.profiles import Profile
 from daeron_node.protocol.settings import Settings, differences
-from daeron_node.protocol.shapes import check_summary, require
+from daeron_node.protocol.shapes import check_profile, check_summary, require
 from daeron_node.protocol.state import is_valid_name
 from daeron_node.protocol.summaries import Summary
 from daeron_node.records import layout
@@ -23,6 +24,8 @@ class Kept(NamedTuple):
     time: float  # of the wall clock
     summary: Summary
     settings: Settings
+    profile: Profile = Profile()
+    replicas: tuple[str, ...] = ()  # the other names under which these rows have visited
 
 
 class SummaryFiles:
@@ -43,6 +46,7 @@ class SummaryFiles:
                 with open(path, "rb") as file:
                     kept = unpack(Kept, unframed(file.read(MAX_MESSAGE_BYTES), _MAGIC, FORMAT))
                 check_summary(kept.summary)
+                check_profile(kept.profile, kept.summary.schema)
                 require(is_valid_name(kept.name) and self._path(kept.name) == path, "it is another site's")
                 require(not differences(settings, kept.settings), "it is another job's")
                 found.append(kept)

@@ -22,7 +22,7 @@ from daeron_node.runtime.signals import Signals
 from daeron_node.runtime.sockets import POLLIN, poll
 from daeron_node.runtime.storage import Storage
 
-_FAREWELL_MS = 200
+FAREWELL_MS = 200
 _LAST_TASK = 0.5  # seconds that a task gets to return once the node has left
 
 
@@ -144,7 +144,7 @@ class Loop:
                 self._wind_up()
             except DaeronError as error:
                 self.storage.say(f"daeron: {error}")
-            time.sleep(_FAREWELL_MS / 1000)
+            time.sleep(FAREWELL_MS / 1000)
             os._exit(self.exit.status)
 
     def _beat(self) -> None:
@@ -199,8 +199,8 @@ class Loop:
         ending, mesh = self.exit or Exit(0), self.mesh
         fields = {"status": ending.status, "error": ending.public, "steps": self.node.learner.steps}
         self.storage.log.write("exit", fields | self.node.counted_traffic()._asdict())
-        mesh.close(_FAREWELL_MS)
-        self.coordinator.close(_FAREWELL_MS)
+        mesh.close(FAREWELL_MS)
+        self.coordinator.close(FAREWELL_MS)
         unstored = self.storage.finish()
         if ending.status:
             raise (InputError if ending.status == InputError.exit_status else DaeronError)(ending.message)

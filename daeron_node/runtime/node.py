@@ -1,8 +1,9 @@
 """A node's process, from its command line to its loop."""
 
+import contextlib
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from daeron_node.errors import DaeronError, InputError
 from daeron_node.evaluation.evaluator import Evaluator
 from daeron_node.node.node import Node
 from daeron_node.protocol.checks import check_settings
-from daeron_node.protocol.messages import NOBODY, Envelope, Hello, Job
+from daeron_node.protocol.messages import NOBODY, Envelope, Farewell, Hello, Job
 from daeron_node.protocol.settings import Settings, differences
 from daeron_node.protocol.state import NAME_RULE, Identity, is_valid_name
 from daeron_node.records import layout
@@ -30,7 +31,7 @@ from daeron_node.runtime.addresses import (
 from daeron_node.runtime.coordinator_socket import CoordinatorSocket
 from daeron_node.runtime.dialer import parse_proxy
 from daeron_node.runtime.follow import FileWatch
-from daeron_node.runtime.loop import Loop
+from daeron_node.runtime.loop import FAREWELL_MS, Loop
 from daeron_node.runtime.mesh import Mesh
 from daeron_node.runtime.monitor import start_monitor
 from daeron_node.runtime.objectives import make_objective
@@ -94,20 +95,24 @@ def run_node(
         if monitor:
             monitor.busy("reading the data")
 
+        is_local = lifeline is not None
+        file = "" if is_local else os.fsencode(Path(options.data).name).decode(errors="replace")
+
         def read() -> Evaluator:
             shard, revision = load(job.settings)
-            return Evaluator(*make_objective(shard, job.settings, options.objective), revision)
+            return Evaluator(*make_objective(shard, job.settings, options.objective, file), revision)
 
         own_method = load_method(job.settings, options.method)
-        watch, is_local = FileWatch(options.data), lifeline is not None
-        if options.follow:
-            rows = watch.follow(read, is_whole=is_local)
-        else:
-            rows = read()
-            watch.notice_a_change()
+        watch = FileWatch(options.data)
+        process_id = int.from_bytes(os.urandom(7)) + 1
+        with _telling_of_failure(coordinator, Identity(options.name, 0, process_id, "")):
+            if options.follow:
+                rows = watch.follow(read, is_whole=is_local)
+            else:
+                rows = read()
+                watch.notice_a_change()
         mesh = Mesh(coordinator, None) if outbound else Mesh(coordinator, listen, advertise)
         stored = stored or Checkpoint("", job.settings, None)
-        process_id = int.from_bytes(os.urandom(7)) + 1
         identity = Identity(options.name, stored.incarnation + 1, process_id, mesh.address)
         node = Node(
             identity, job.settings, rows.objective, rows.schema, stored.job, stored.snapshot, os.getpid(),
@@ -126,6 +131,17 @@ def run_node(
         return
     finally:
         context.destroy()
+
+
+@contextlib.contextmanager
+def _telling_of_failure(coordinator: CoordinatorSocket, identity: Identity) -> Iterator[None]:
+    """Or nobody but this site would know that the model lacks its rows."""
+    try:
+        yield
+    except DaeronError as error:
+        coordinator.send(Envelope("", identity, Farewell(error.public)))
+        coordinator.close(FAREWELL_MS)
+        raise
 
 
 def _learn_job(

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from daeron_node.arrays import NO_VECTOR
 from daeron_node.data.budget import check_cells
 from daeron_node.data.options import ReadOptions
 from daeron_node.data.shard import Shard
@@ -16,6 +17,7 @@ from daeron_node.problem.linear import LinearObjective
 from daeron_node.problem.loss_names import make_loss
 from daeron_node.problem.measures import is_held_out
 from daeron_node.problem.objective import Objective
+from daeron_node.profiling.profile import profile_of
 from daeron_node.protocol.schema import Column, Schema, compact, feature_count, feature_names
 from daeron_node.protocol.settings import CLASSIFIERS, Settings
 
@@ -41,7 +43,18 @@ def read_options(settings: Settings, site: ReadOptions) -> ReadOptions:
     )
 
 
-def make_objective(shard: Shard, settings: Settings, reference: str = "") -> tuple[Objective, Schema]:
+def make_objective(
+    shard: Shard, settings: Settings, reference: str = "", file: str = ""
+) -> tuple[Objective, Schema]:
+    """`file` is the name that the coordinator is to show."""
+    objective, schema = _objective(shard, settings, reference)
+    objective.profile = profile_of(shard)._replace(file=file)
+    if schema.inputs:  # the job's columns are then the objective's unknowns, and not those of the rows
+        objective.profile = objective.profile._replace(moments=None, label_rows=NO_VECTOR)
+    return objective, schema
+
+
+def _objective(shard: Shard, settings: Settings, reference: str) -> tuple[Objective, Schema]:
     if (settings.loss == "custom") != bool(reference):
         raise InputError(
             f"the job's loss is {settings.loss}, and --objective needs a coordinator with --loss custom"

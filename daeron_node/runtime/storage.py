@@ -99,7 +99,7 @@ class Storage:
 
     def _write_model(self, snapshot: Snapshot) -> None:
         settings = self.node.process.settings
-        if not (self._is_shared or missing_from(snapshot.members, settings)):
+        if not (self._is_shared or missing_from(snapshot.covered, settings)):
             self.writer.put(self.model_file.place, partial(self.model_file.write, settings, snapshot))
 
     def finish(self) -> str:

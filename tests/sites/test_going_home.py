@@ -16,14 +16,32 @@ from tests.processes.helpers import Sites, expect_optimum, one_message, start_jo
 from tests.support.processes import daeron, wait_until
 
 
-def go_home(job, sites):
+def expect_partial(job, sites, names):
+    """A script that trusts `converged` or `model` never gets the model of whoever is left."""
+
+    def look():
+        status = job.status()
+        left = status and status["partial_model"]
+        return status and status["verdict"] == "partial" and left["members"] == list(names) and status
+
+    status = wait_until(look)
+    assert (status["converged"], status["model"], status["partial_model"]["converged"]) == (
+        False,
+        None,
+        False,
+    )
+    assert status["missing"] == sorted(set(sites.names) - set(names))
+    assert sites.gap(status["partial_model"], names) < 1e-3
+
+
+def go_home(job, sites, expect=expect_optimum):
     for gone, rest, number in (
         ("a", "bcd", signal.SIGTERM),
         ("b", "cd", signal.SIGKILL),
         ("c", "d", signal.SIGTERM),
     ):
         job.end(gone, number=number)
-        expect_optimum(job, sites, rest)
+        expect(job, sites, rest)
 
 
 def test_the_model_of_all_sites_is_kept_and_status_names_it(job):
@@ -47,17 +65,19 @@ def test_with_require_the_model_stays_that_of_the_cohort(job):
     job.coordinator("--require", "a,b,c,d")
     for name in "abc":
         job.node(name, sites.path(name))
-    assert job.converged("abc")["missing"] == ["d"]
+    expect_partial(job, sites, "abc")
     assert not (job.out / "model.json").exists()
     job.node("d", sites.path("d"), out=own)
     assert expect_optimum(job, sites, "abcd")["missing"] == []
     wait_until(lambda: (own / "model.json").exists() and stored_model(own)["converged"])
-    go_home(job, sites)
+    go_home(job, sites, expect_partial)
     assert "missing: 'a', 'b', 'c'" in daeron("status", "--join", job.join).stdout
     job.end("d", "coordinator", number=signal.SIGTERM)
     for model in map(stored_model, (job.out, own)):
         assert model["members"] == list("abcd") and sites.gap(model, "abcd") < 1e-8
     assert stored_model(job.out)["converged"]
+    for folder in (job.out, own):
+        assert [path.name[7:14] for path in folder.glob("models/*.json")] == ["4-nodes"]
 
 
 def test_run_exits_3_only_if_it_never_had_the_cohort(tmp_path):

@@ -1,0 +1,1 @@
+"""What a site works out about its own rows before it joins."""
