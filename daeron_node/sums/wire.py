@@ -6,12 +6,14 @@ from daeron_node.protocol.codec import BadMessage, pack, unpack
 from daeron_node.protocol.questions import Asked
 from daeron_node.questions.base import Question
 from daeron_node.questions.expand import Expand
+from daeron_node.questions.probe import Probe
 from daeron_node.questions.survey import Survey
 
 # A question's place in this list is its number on the wire.
 QUESTIONS: list[type[Any]] = [
     Survey,
     Expand,
+    Probe,
 ]
 
 
