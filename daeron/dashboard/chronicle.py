@@ -26,6 +26,7 @@ class Chronicle:
         self.unheard: dict[str, float] = {}  # since when a coordinator has answered without knowing them
         self.left_out: set[str] = set()
         self.members: set[str] = set()
+        self.refused: set[str] = set()
         self.job = ""
         self.leader = 0  # its process id
         self.phase = "unseen"  # then "watched", "silent" or "ended"
@@ -52,6 +53,7 @@ class Chronicle:
         news += self._missing(overview, now)
         news += self._leader(overview)
         news += self._left_out(overview)
+        news += self._refusals(overview)
         self._forget_oldest()
         self.phase = "watched"
         return news
@@ -120,6 +122,12 @@ class Chronicle:
         yield from (Happening(name, "counts") for name in sorted(self.left_out & members, key=name_order))
         self.left_out = (self.left_out | dropped) - members
         self.members = members
+
+    def _refusals(self, overview: Overview) -> Iterator[Happening]:
+        refused = {name for name, _ in overview.remarks.refused}
+        for name in sorted(refused - self.refused, key=name_order):
+            yield Happening(name, "refused", self.phase != "watched")
+        self.refused = refused
 
     def _forget_oldest(self) -> None:
         departed = [name for name, view in self.views.items() if view.state not in PRESENT]

@@ -7,11 +7,11 @@ const MOST_POINTS = 3000, MOST_EVENTS = 1000, MOST_GUIDES = 60, WINDOW_SECONDS =
 const COLOURS = {
   live: "#15803d", joined: "#15803d", counts: "#15803d", busy: "#2f6fde", leads: "#2f6fde", dead: "#d92d20",
   lost: "#d92d20", left: "#667085", hung: "#b54708", "left out": "#b54708", silent: "#b54708", frozen: "#0e9bc7",
-  thawed: "#0e9bc7", isolated: "#7a1fa2", unknown: "#98a2b3",
+  thawed: "#0e9bc7", isolated: "#7a1fa2", unknown: "#98a2b3", refused: "#d92d20",
 };
 const VERBS = {
   joined: "joined", live: "is back", dead: "died", left: "left", hung: "hangs", isolated: "is isolated",
-  frozen: "was frozen", thawed: "was thawed", leads: "became the leader",
+  frozen: "was frozen", thawed: "was thawed", leads: "became the leader", refused: "was refused",
   lost: "died, or was cut off, while the coordinator was down",
   "left out": "is left out of the model", counts: "counts in the model again",
   silent: "the coordinator fell silent", answers: "the coordinator answers again",
@@ -38,6 +38,7 @@ let dragging = false;
 const $ = id => document.getElementById(id);
 const inert = text => text.replace(/[&<>]/g, mark => `&#${mark.charCodeAt(0)};`);
 const figure = value => (value === null ? "" : String(Number(value.toPrecision(5))));
+const inList = (...parts) => parts.filter(Boolean).join(", ");
 const colour = state => COLOURS[state] ?? COLOURS.left;
 
 function element(tag, text = "", className = "") {
@@ -103,8 +104,9 @@ function drawNodes(nodes) {
     const card = cards.get(node.name), [, state, file, work, buttons] = card.children;
     card.dataset.state = node.state;
     card.style.setProperty("--colour", colour(node.state));
-    state.textContent = node.state + (["", "member"].includes(roleOf(node)) ? "" : `, ${node.role}`);
-    file.textContent = node.file ?? "";
+    const role = roleOf(node) === "member" ? "" : roleOf(node);
+    state.textContent = inList(node.state, role, node.replica_of && `replica of ${node.replica_of}`);
+    file.textContent = inList(node.file, node.dropped_rows && `incomplete rows left out: ${node.dropped_rows.toLocaleString("en")}`);
     work.textContent = node.place
       ? `${node.rows.toLocaleString("en")} rows, round ${node.round.toLocaleString("en")}` +
         (node.loss === null ? "" : `, loss ${figure(node.loss)}`)
@@ -243,7 +245,7 @@ function draw(state) {
     name: node.name, place: node.place, state: node.state, role: roleOf(node),
   }));
   ifChanged("graph", { nodes: placed, links: job.links }, drawGraph);
-  ifChanged("cautions", job.cautions ?? [], drawCautions);
+  ifChanged("cautions", job.cautions, drawCautions);
   ifChanged("model", job.model, drawModel);
   ifChanged("events", events.at(-1), drawEvents);
   // A zoomed stretch of the past doesn't change.

@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from daeron.dashboard import drawing
+from daeron.remote.cohort import coverage_notes
 from daeron.results.summary import progress_line
 from daeron_node.problem.coordinates import coordinate_names
 from daeron_node.protocol.messages import NodeView, Overview
 from daeron_node.protocol.shapes import class_count
+from daeron_node.records.result import cautions
 
 _MOST_COEFFICIENTS = 40
 
@@ -26,6 +28,7 @@ def picture(overview: Overview, views: list[NodeView], files: Mapping[str, str])
     return {
         "progress": progress_line(overview),
         "problem": _problem(overview),
+        "cautions": _cautions(overview),
         "topology": settings.topology,
         "nodes": [_node(view, place, files) for view, place in zip(views, places, strict=True)],
         "links": drawing.links(settings, members),
@@ -42,13 +45,22 @@ def _problem(overview: Overview) -> str:
     return ", ".join([f"{overview.settings.loss} loss", *words])
 
 
+def _cautions(overview: Overview) -> list[str]:
+    """What `status` says under its table, and what to know before reading the coefficients."""
+    of_model = cautions(overview.settings, overview.snapshot) if overview.snapshot else []
+    unstored = [f"not stored yet: {overview.unstored}"] if overview.unstored else []
+    return unstored + coverage_notes(overview) + of_model
+
+
 def _node(view: NodeView, place: tuple[float, float], files: Mapping[str, str]) -> dict[str, Any]:
     return {
         "name": view.identity.name,
         "state": view.state,
         "busy": view.busy,
         "role": view.role,
-        "file": files.get(view.identity.name, ""),
+        "file": files.get(view.identity.name) or view.file,
+        "dropped_rows": view.dropped_rows,
+        "replica_of": view.replica_of,
         "rows": view.rows,
         "round": view.round,
         "loss": finite(view.local_loss),

@@ -136,7 +136,11 @@ def _detail(event: Event) -> str:
 def _coordinator_marks(log: Log) -> Iterator[Mark]:
     for event in log.events:
         kind, time = event["event"], event["time"]
-        if kind in (*CHANGES, "isolated", "refused") and isinstance(event.get("node"), str):
+        if kind == "replica" and isinstance(event.get("node"), str):
+            yield Mark(time, kind, event["node"], f"it has the same rows as {event.get('of')}")
+        elif kind == "disagreement" and isinstance(event.get("node"), str):
+            yield Mark(time, kind, event["node"], f"{event.get('column')}: {_detail(event)}")
+        elif kind in (*CHANGES, "isolated", "refused") and isinstance(event.get("node"), str):
             yield Mark(time, kind, event["node"], _detail(event), f"pid {event.get('pid')}")
         elif kind in ("start", "exit"):
             yield Mark(time, f"coordinator_{kind}", "", _detail(event))

@@ -106,14 +106,14 @@ def _summary(runs: list[Run]) -> str:
     )
     notes = notes and f'<ul class="notes">{notes}</ul>'
     if len(runs) == 1:
-        return _pairs("problem", tables.problem(runs[0])) + _pairs("cards", tables.headline(runs[0])) + notes
+        return _pairs("problem", tables.problem(runs[0])) + notes + _pairs("cards", tables.headline(runs[0]))
     facts = [tables.headline(run) | tables.problem(run) for run in runs]
     rows = (
         _row([name, *(_of_run(runs, index, _text(each[name])) for index, each in enumerate(facts))])
         for name in facts[0]
         if any(each[name] for each in facts)
     )
-    return f"<section>{_table('summary', ['', *_run_names(runs)], rows)}</section>{notes}"
+    return f"{notes}<section>{_table('summary', ['', *_run_names(runs)], rows)}</section>"
 
 
 def _figure(plot: Plot, content: str) -> str:

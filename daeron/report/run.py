@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from daeron.report.lines import Lines, Log, clock_offset, combine, number, read_log
 from daeron.report.membership import Mark, Span, last_change, trace
 from daeron.report.words import file_title, name_of_gap
+from daeron.results.coefficients import part_of
 from daeron.results.logs import Event, node_logs, read_events
 from daeron.results.sources import run_log
 from daeron.results.true_gap import TrueGap
@@ -18,6 +19,7 @@ from daeron_node.protocol.state import name_order
 from daeron_node.records import layout
 from daeron_node.records.log import older_part
 from daeron_node.records.model import Model, read_model
+from daeron_node.records.remarks import remark_lines
 
 _BYTES_READ_IN_FULL = 64 * 2**20
 _LEAST_SKEW = 0.25  # a smaller difference may be the messages' journey, and not the clocks
@@ -54,6 +56,7 @@ class Run:
     head_counts: list[tuple[float, float]]
     standings: list[Standing]
     rows: dict[str, float]
+    dropped_rows: dict[str, float]
     files: dict[str, str]
     model: Model | None
     stride: int
@@ -95,6 +98,7 @@ def load_run(folder: Path, label: str, every_line: bool = False) -> Run:
     spans = {name: spans[name] for name in sorted(spans, key=name_order)}
     finished = all(_has_exited(log) for log in ([coordinator] if has_coordinator else own.values()))
     notes = _notes(folder, coordinator, own, skews, stride, finished)
+    model = _model(folder, notes)
     return Run(
         label=label,
         began=min(times),
@@ -107,11 +111,12 @@ def load_run(folder: Path, label: str, every_line: bool = False) -> Run:
         spans=spans,
         head_counts=_head_counts(spans, marks) if has_coordinator else _group_sizes(events),
         standings=_standings(events),
-        rows=_rows(events),
+        rows=_counts(events, "rows"),
+        dropped_rows=_counts(events, "dropped_rows") | _stored_dropped_rows(model),
         files=_files(folder, events),
-        model=_model(folder, notes),
+        model=model,
         stride=stride,
-        notes=notes,
+        notes=_remarks(model, marks) + notes,
         skews=skews,
     )
 
@@ -148,12 +153,26 @@ def _settings(coordinator: Log) -> dict[str, Any]:
     return next((settings for settings in found if isinstance(settings, dict)), {})
 
 
-def _rows(events: list[Event]) -> dict[str, float]:
+def _counts(events: list[Event], key: str) -> dict[str, float]:
     return {
-        str(event.get("node", event.get("name"))): number(event["rows"])
+        str(event.get("node", event.get("name"))): number(event[key])
         for event in events
-        if event["event"] in ("join", "start") and "rows" in event
+        if event["event"] in ("join", "start") and key in event
     }
+
+
+def _stored_dropped_rows(model: Model | None) -> dict[str, float]:
+    """Newer than those of the joins, if a node has read its file again."""
+    stored = part_of(model.details, "dropped_rows", dict) if model else {}
+    return {name: number(rows) for name, rows in stored.items()}
+
+
+def _remarks(model: Model | None, marks: list[Mark]) -> list[str]:
+    """What the model says of its rows. Where it can't list the refused nodes, the log does."""
+    last = {mark.node: mark for mark in marks if mark.kind in ("join", "refused")}
+    refused = {node: mark.detail for node, mark in last.items() if mark.kind == "refused"}
+    lines = remark_lines({"refused": refused} | (model.details if model else {}))
+    return [f"{line[0].upper()}{line[1:].rstrip('.')}." for line in lines]
 
 
 def _files(folder: Path, events: list[Event]) -> dict[str, str]:

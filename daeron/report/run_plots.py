@@ -33,7 +33,7 @@ _MOST_GUIDES = 40
 _MOST_LANE_LABELS = 72
 _ROUNDING = 1e-16  # where a gap of 0 is drawn, which a logarithmic axis can't show
 _ESTIMATE_COLOUR = "#8fb3f0"
-_VERDICT_COLOURS = {"gave up": "#d92d20", "provisional": "#b54708"}
+_VERDICT_COLOURS = {"gave up": "#d92d20", "provisional": "#b54708", "partial": "#b54708"}
 
 
 class RunPlots:

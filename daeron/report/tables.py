@@ -9,13 +9,14 @@ import numpy as np
 from daeron.report.lines import Lines, number
 from daeron.report.run import Run
 from daeron.report.words import byte_size, count, duration, figure, name_of_gap
+from daeron.results.coefficients import part_of
 from daeron_node.protocol.declaration import flag
 from daeron_node.protocol.settings import Settings
 from daeron_node.records.model import named_coefficients
 
 NODE_COLUMNS = (
-    "node", "file", "at the end", "rows", "joins", "deaths", "round", "subgradients", "local loss",
-    "median staleness", "sent", "received", "invalid messages",
+    "node", "file", "at the end", "rows", "rows left out", "joins", "deaths", "round", "subgradients",
+    "local loss", "median staleness", "sent", "received", "invalid messages",
 )  # fmt: skip
 _FATES = {"leave": "left", "death": "dead", "hang": "hung", "removed": "removed"}
 
@@ -79,14 +80,25 @@ def _as_flag(name: str, value: object) -> str:
 def node_rows(run: Run) -> list[tuple[str, ...]]:
     kinds = Counter((mark.node, mark.kind) for mark in run.marks)
     fates = {mark.node: _FATES.get(mark.kind) for mark in run.marks if mark.kind in (*_FATES, "join", "back")}
+    replicas = part_of(run.model.details, "replicas", dict) if run.model else {}
+
+    def state(node: str) -> str:
+        fate = (fates.get(node) or "live") if run.spans[node] else "unknown"
+        return f"{fate}, replica of {replicas[node]}" if node in replicas else fate
+
     return [
         (
-            node, run.files.get(node, ""), (fates.get(node) or "live") if run.spans[node] else "unknown",
-            count(run.rows.get(node, math.nan)), count(kinds[node, "join"]), count(kinds[node, "death"]),
+            node,
+            run.files.get(node, ""),
+            state(node),
+            count(run.rows.get(node, math.nan)),
+            count(run.dropped_rows.get(node, math.nan)),
+            count(kinds[node, "join"]),
+            count(kinds[node, "death"]),
             *_work(run.lines.get(node)),
         )
         for node in run.spans
-    ]  # fmt: skip
+    ]
 
 
 def _work(lines: Lines | None) -> tuple[str, ...]:
