@@ -418,7 +418,8 @@ class Registry:
         newest, old = record.snapshot if record else None, self.snapshot
         if newest is None or newest.incumbent.loss is None:
             self._review(old)
-            if old is not None and old.remarks.digest != self.ledger.remarks.digest:
+            # A stored model stays as it is until some node has got in: the job may never resume.
+            if old and self.roster.by_name and old.remarks.digest != self.ledger.remarks.digest:
                 self._publish(self._labelled(old, old.incumbent.verdict))
             return
         self._review(newest)
