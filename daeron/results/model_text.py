@@ -82,6 +82,8 @@ def sentences(model: Model) -> list[str]:
             f"--{penalty} {number_in(details, penalty):.3g}, chosen by {validation.get('folds')}-fold "
             f"cross-validation among {len(part_of(validation, 'values', list))} values"
         )
+    if "weight_type" in details:
+        found.append(f"{details['weight_type']} weights")
     if has_errors(model):
         found.append(f"{_ERRORS.get(str(details['errors']), '')} standard errors")
     elif "no_errors" in details:

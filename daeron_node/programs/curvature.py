@@ -19,6 +19,7 @@ from daeron_node.questions.base import from_triangle
 
 _RESOLVED_PIVOT = 1e-4  # in a correlation matrix's factor; under it, half of the digits are gone
 _PLAIN_PIVOT = 2e-3  # above it, the next Gram matrix will do without whitening
+_SHARP_PIVOT = 0.01
 _RIDGE = RESOLUTION / 4  # keeps the factor invertible, and is too small to hide a redundant column
 _VANISHED = 1e-140
 
@@ -35,6 +36,9 @@ class Frame(NamedTuple):
 class Curvature(NamedTuple):
     geometry: Geometry  # of the loss and the L2 penalty together
     is_resolved: bool  # rounding has spoilt no direction of it
+    is_sharp: bool  # a better frame would add next to nothing
+    frame: Frame  # in which it was given
+    triangle: Floats  # as it was given
     next_frame: Frame
 
 
@@ -59,7 +63,7 @@ def factorise(problem: Problem, frame: Frame, triangle: Floats) -> Curvature:
     geometry = _geometry(problem, frame.centre, factor, np.zeros(problem.size))
     moved = recentred(factor, -shift)[:, free]
     next_frame = _frame_for(problem, frame.centre + shift, moved, geometry.norms[free], pivot)
-    return Curvature(geometry, pivot > _RESOLVED_PIVOT, next_frame)
+    return Curvature(geometry, pivot > _RESOLVED_PIVOT, pivot > _SHARP_PIVOT, frame, triangle, next_frame)
 
 
 def _geometry(problem: Problem, centre: Floats, factor: Floats, diagonal: Floats) -> Geometry:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from daeron_node.arrays import Floats
 from daeron_node.problem.geometry import Geometry
-from daeron_node.programs.curvature import Frame
+from daeron_node.programs.curvature import Curvature, Frame
 from daeron_node.protocol.state import Incumbent
 from daeron_node.questions.expand import Expand, Expansion
 
@@ -33,3 +33,4 @@ class Fit(NamedTuple):
     position: Position  # the last
     direction: Direction  # from there
     frame: Frame  # in which the curvature there is best asked for
+    curvature: Curvature | None = None  # the last that was measured, if it is a whole Gram matrix

@@ -7,5 +7,8 @@ from daeron_node.programs.newton import newton
 from daeron_node.programs.problem import Problem
 
 
-def minimise(problem: Problem, start: Floats | None, is_rough: bool = False) -> Program[Fit]:
-    return newton(problem, start, is_rough)
+def minimise(
+    problem: Problem, start: Floats | None, is_rough: bool = False, earlier: Fit | None = None
+) -> Program[Fit]:
+    """`start` is a model of similar rows, and `earlier` these rows' last fit, under another penalty."""
+    return newton(problem, start, is_rough, earlier)

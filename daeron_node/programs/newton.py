@@ -10,7 +10,7 @@ import math
 from daeron_node.arrays import Floats
 from daeron_node.problem.geometry import Geometry
 from daeron_node.programs.base import Interim, Program, ask
-from daeron_node.programs.curvature import Frame, factorise
+from daeron_node.programs.curvature import Curvature, Frame, factorise
 from daeron_node.programs.ending import Ending
 from daeron_node.programs.fit import Direction, Fit, Position
 from daeron_node.programs.line_search import is_feasible, line_search
@@ -18,20 +18,30 @@ from daeron_node.programs.problem import Problem
 from daeron_node.programs.proof import proven_gap
 from daeron_node.programs.schedule import Schedule
 from daeron_node.questions.expand import Expand
-from daeron_node.questions.walk import SAMPLED, SAMPLED_CURVATURE
+from daeron_node.questions.walk import ALL_ROWS, SAMPLED, SAMPLED_CURVATURE
 
 _PATIENCE = 20  # steps without gain, after which a smooth fit from another model starts again from a constant
 
 
-def newton(problem: Problem, start: Floats | None, is_rough: bool = False) -> Program[Fit]:
-    """`start` is a model of similar rows, if there is one. Raises OverflowError if no loss is finite."""
-    is_cold = start is None
-    schedule = Schedule(problem, is_cold)
+def newton(
+    problem: Problem, start: Floats | None, is_rough: bool = False, earlier: Fit | None = None
+) -> Program[Fit]:
+    """`start` is a model of similar rows. `earlier` is the last fit of the same rows, under another penalty.
+
+    With neither, it starts from a constant. Raises OverflowError if no loss is finite there.
+    """
+    is_cold = start is None and earlier is None
     ending = Ending(problem, is_rough)
-    frame = Frame(problem.first_centre())
-    point = problem.constant_model() if start is None else problem.penalty.snap(start)
-    first = _question(problem, point, frame, schedule)
-    here = Position(first, (yield from ask(first)))
+    if earlier is not None and earlier.curvature is not None:
+        here, frame, gram = earlier.position, earlier.curvature.frame, earlier.curvature.triangle
+        schedule = Schedule(problem, is_cold, here.asked.smoothing.width)
+    else:
+        schedule = Schedule(problem, is_cold)
+        frame = Frame(problem.first_centre())
+        point = problem.constant_model() if start is None else problem.penalty.snap(start)
+        first = _question(problem, point, frame, schedule)
+        here = Position(first, (yield from ask(first)))
+        gram = here.totals.gram
     if not is_cold and _is_far_off(problem, here):
         return (yield from newton(problem, None, is_rough))
     if here.totals.overflows:
@@ -39,15 +49,15 @@ def newton(problem: Problem, start: Floats | None, is_rough: bool = False) -> Pr
 
     coarse: Geometry | None = None
     while True:
-        curvature = factorise(problem, frame, here.totals.gram)
+        curvature = factorise(problem, frame, gram)
         direction = newton_direction(problem, here, curvature.geometry)
-        frame = curvature.next_frame
         ending.measure(here, direction)
         if schedule.is_coarse and curvature.is_resolved:
             coarse = curvature.geometry
 
         is_of_all_rows = here.asked.sampling != SAMPLED
-        may_be_judged = is_of_all_rows and is_feasible(problem, here.point)
+        is_new = earlier is None or here is not earlier.position
+        may_be_judged = is_of_all_rows and is_new and is_feasible(problem, here.point)
         bound = proven_gap(problem, here) if curvature.is_resolved else math.inf
         verdict = ending.verdict(here, direction, bound) if may_be_judged else ""
         if verdict:
@@ -61,7 +71,9 @@ def newton(problem: Problem, start: Floats | None, is_rough: bool = False) -> Pr
         schedule.advance(here, direction, ending)
         is_sampled = schedule.sampling == SAMPLED_CURVATURE
         certify = is_of_all_rows and ending.is_worth_certifying(here, direction, is_sampled)
-        ahead = _question(problem, here.point, frame, schedule)
+        renews = not _may_keep(problem, curvature, here, is_rough and schedule.steps == 1)
+        frame = curvature.next_frame if renews else frame
+        ahead = _question(problem, here.point, frame, schedule)._replace(curvature=renews)
         there = yield from line_search(
             problem, here, direction, ahead, schedule, certify, allowed_rise=ending.noise_in_loss
         )
@@ -71,10 +83,11 @@ def newton(problem: Problem, start: Floats | None, is_rough: bool = False) -> Pr
             verdict = "gave up"
             break
         here = there
+        gram = here.totals.gram if renews else gram
 
     incumbent = ending.conclude(verdict, here, direction, bound)
     redundant = _redundant(problem, curvature.geometry, coarse)
-    return Fit(incumbent._replace(redundant=redundant), here, direction, frame)
+    return Fit(incumbent._replace(redundant=redundant), here, direction, curvature.next_frame, curvature)
 
 
 def newton_direction(problem: Problem, here: Position, geometry: Geometry) -> Direction:
@@ -98,6 +111,13 @@ def _question(problem: Problem, point: Floats, frame: Frame, schedule: Schedule)
         sampling=schedule.sampling,
         fold=problem.fold,
     )
+
+
+def _may_keep(problem: Problem, curvature: Curvature, here: Position, is_first_rough_step: bool) -> bool:
+    """Whether this curvature will do at the next point. Along a path of penalties, one step is mostly all."""
+    if problem.family.is_quadratic:
+        return curvature.is_sharp and here.asked.sampling == ALL_ROWS
+    return is_first_rough_step and here.asked.curvature and curvature.is_sharp and not problem.family.kink
 
 
 def _is_far_off(problem: Problem, here: Position) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from daeron_node.arrays import NO_VECTOR, Floats, Integers
 from daeron_node.model.families import make_family
 from daeron_node.model.families.base import Family
-from daeron_node.problem.coordinates import pinned_coordinates
+from daeron_node.problem.coordinates import pinned_coordinates, referenced_columns
 from daeron_node.problem.penalty import Penalty
 from daeron_node.programs.base import Program, ask
 from daeron_node.protocol.schema import Schema
@@ -24,6 +24,7 @@ class Problem(NamedTuple):
     penalty: Penalty
     pinned: tuple[int, ...]  # coordinates that never move: reference levels, or a missing intercept
     census: Census
+    stand_ins: tuple[int, ...] = ()  # levels that are the reference in place of one with no rows
     fold: int = 0  # whose rows are left out
 
     @property
@@ -42,6 +43,12 @@ class Problem(NamedTuple):
     def has_sampling_weights(self) -> bool:
         chosen = self.settings.weight_type
         return chosen == "sampling" or (not chosen and self.census.fractional_sites > 0)
+
+    @property
+    def weight_type(self) -> str:
+        if self.has_sampling_weights:
+            return "sampling"
+        return "frequency" if self.settings.weights else ""
 
     @property
     def observations(self) -> float:
@@ -87,7 +94,7 @@ class Problem(NamedTuple):
         census, model = self.census, np.zeros(self.size)
         if 0 not in self.pinned:
             mean = census.tamed_target / census.weight if self.family.kink else self.mean_target
-            model[0] = self.family.start(mean, census.rows) - census.offset / census.weight
+            model[0] = self.family.start(mean, self.observations) - census.offset / census.weight
         return model
 
 
@@ -95,5 +102,18 @@ def survey(settings: Settings, schema: Schema) -> Program[Problem]:
     """The first step of every program about a built-in loss."""
     classes = class_count(schema)
     census = yield from ask(Survey(dimension(schema) // classes - 1))
-    pinned = pinned_coordinates(settings, schema)
-    return Problem(settings, schema, make_family(settings), Penalty(settings, classes), pinned, census)
+    stand_ins = _stand_ins(settings, schema, census)
+    pinned = {*pinned_coordinates(settings, schema)}
+    pinned |= {row * classes + at for row in stand_ins for at in range(classes)}
+    penalty = Penalty(settings, classes)
+    return Problem(settings, schema, make_family(settings), penalty, tuple(sorted(pinned)), census, stand_ins)
+
+
+def _stand_ins(settings: Settings, schema: Schema, census: Census) -> tuple[int, ...]:
+    """A reference level that no fitted row has, as when all its rows are held out, can't be compared with."""
+    has_rows = np.append(True, (census.tamed_feature_squares > 0) | (census.size_rows > 0))
+    return tuple(
+        column.levels.start + int(has_rows[column.levels].argmax())
+        for column in referenced_columns(settings, schema)
+        if not has_rows[column.reference]
+    )

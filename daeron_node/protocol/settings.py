@@ -6,20 +6,10 @@ from typing import Annotated, Any, NamedTuple
 from daeron_node.constraints import FORMS
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_NODES
+from daeron_node.model.families import FAMILIES
 from daeron_node.protocol.declaration import Group, Setting, fields_of, flag
 
-LOSSES = (
-    "lad",
-    "quantile",
-    "huber",
-    "squared",
-    "poisson",
-    "gamma",
-    "logistic",
-    "hinge",
-    "multinomial",
-    "custom",
-)
+LOSSES = (*FAMILIES, "custom")
 LOG_LINK = ("poisson", "gamma")
 CLASSIFIERS = ("logistic", "hinge")
 ERRORS = ("classical", "robust")
@@ -280,18 +270,21 @@ def has_references(settings: Settings) -> bool:
     return free and settings.method == "auto" and settings.loss != "custom"
 
 
-def kind_of_errors(settings: Settings) -> str:
-    """A loss with a kink has no model of the noise, and so no classical errors."""
-    return "sandwich" if settings.loss in ("lad", "quantile", "huber") else settings.errors
+def kind_of_errors(settings: Settings, weight_type: str = "") -> str:
+    if settings.loss in FAMILIES and not FAMILIES[settings.loss].has_noise_model:
+        return "sandwich"
+    return "robust" if weight_type == "sampling" else settings.errors
 
 
 def why_no_errors(settings: Settings, size: int) -> str:
     """Empty if a converged model of this length has standard errors."""
+    if settings.loss not in FAMILIES:
+        return "a custom objective has no model of the rows"
+    family = FAMILIES[settings.loss]
     reasons = {
-        "a custom objective has no model of the rows": settings.loss == "custom",
         "a penalty biases the coefficients": settings.l1 or settings.l2 or settings.tune,
         "they don't hold under a constraint": settings.constraint,
-        "the hinge loss has none; --loss logistic does": settings.loss == "hinge",
+        family.no_errors: family.no_errors,
         "only --method auto measures them": settings.method != "auto",
         "the sites' summaries don't give them": settings.keep_departed,
         f"they are measured for up to {MOST_ERRORS:,} coefficients": size > MOST_ERRORS,

@@ -58,10 +58,13 @@ class Score(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    weight: float  # of all rows
+    weight: float  # of all rows; under sampling weights, their number
     errors: Vector = NO_VECTOR  # standard errors, and 0 for a coordinate that has none
     rank: int = 0
     log_likelihood: float | None = None
     scores: tuple[Score, ...] = ()
     calibration: Matrix | None = None  # for each tenth of the scores: weight, mean predicted, mean observed
     path: Matrix | None = None  # each penalty that was tried, and its cross-validated loss
+    no_errors: str = ""  # why the rows give none, where the settings would allow them
+    weight_type: str = ""  # with weights: "frequency" or "sampling"
+    stand_ins: tuple[int, ...] = ()  # rows of the model that are references, since the usual ones had no rows

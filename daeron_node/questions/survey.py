@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daeron_node.arrays import Floats, Vector
+from daeron_node.arrays import Vector
 from daeron_node.model.linear import LinearObjective
 from daeron_node.model.objective import Objective
 from daeron_node.model.rows import Rows
 from daeron_node.model.splits import are_frequencies
 from daeron_node.problem.design import DenseDesign
 from daeron_node.questions.base import expect
+from daeron_node.questions.typical import typical_sizes, winsorised
 
 _GLANCE_ROWS = 128
-_WINSORISED_AT = 10  # typical deviations from the site's median, so that a wild code can't move a mean
 
 
 class Census(NamedTuple):
@@ -64,23 +64,8 @@ class Survey(NamedTuple):
         return _with_features(census, objective) if self.features else census
 
 
-def _typical_sizes(deviations: Floats) -> Floats:
-    """The geometric mean of each column's values other than 0, which a few wild ones hardly move."""
-    varies = deviations != 0
-    logs = np.log(np.abs(deviations), out=np.zeros(deviations.shape), where=varies)
-    counts = varies.sum(axis=0)
-    return np.where(counts > 0, np.exp(logs.sum(axis=0) / np.maximum(counts, 1)), 0.0)
-
-
-def _tamed(values: Floats) -> tuple[Floats, Floats]:
-    """The columns winsorised, and their typical deviations."""
-    middle = np.sort(values, axis=0)[len(values) // 2]
-    sizes = _typical_sizes(values - middle)
-    return np.clip(values, middle - _WINSORISED_AT * sizes, middle + _WINSORISED_AT * sizes), sizes
-
-
 def _with_target(census: Census, rows: Rows) -> Census:
-    tamed, (spread,) = _tamed(rows.target[:: len(rows) // _GLANCE_ROWS + 1, None])
+    tamed, (spread,) = winsorised(rows.target[:: len(rows) // _GLANCE_ROWS + 1, None])
     weight = census.weight
     return census._replace(
         target=weight * float(rows.target @ rows.shares),
@@ -95,12 +80,12 @@ def _with_target(census: Census, rows: Rows) -> Census:
 def _with_features(census: Census, site: LinearObjective) -> Census:
     design = site.all.design
     if isinstance(design, DenseDesign):
-        tamed, sizes = _tamed(design.values[:: site.rows // _GLANCE_ROWS + 1])
+        tamed, sizes = winsorised(design.values[:: site.rows // _GLANCE_ROWS + 1])
         tamed = tamed + site.centre if len(site.centre) else tamed
         means, squares = tamed.mean(axis=0), np.square(tamed).mean(axis=0)
         for column in (sizes == 0).nonzero()[0]:  # a rare level may be in none of those rows
             values = design.values[:, column, None]
-            sizes[column] = _typical_sizes(values[values[:, 0] != values[0, 0]] - values[0])[0]
+            sizes[column] = typical_sizes(values[values[:, 0] != values[0, 0]] - values[0])[0]
     else:
         means = design.transposed_times(site.all.shares)
         squares = design.square_sums(site.all.shares)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daeron_node.arrays import Floats
+from daeron_node.arrays import NO_VECTOR, Floats
 from daeron_node.model.families.base import Derivatives, Smoothing
 from daeron_node.model.globs import Globs, band_for, keeps_curvature
 from daeron_node.model.linear import LinearObjective
@@ -36,6 +36,7 @@ class Walk:
         self.left_out: Floats | None = None  # the shares of the fold's own rows
         self.base: Linearisation | None = None  # at the last point that was accepted
         self.last: Linearisation | None = None  # at the last point that was asked about
+        self.point = NO_VECTOR  # that one
         self.globs: Globs | None = None
         self.log_residual = 0.0  # its mean at the last point, for a loss with a kink
         if fold:
@@ -62,6 +63,7 @@ class Walk:
         site = self.site
         rows = self.sample if sampling == SAMPLED and site.is_large() else self.all
         site.passes += len(rows) / site.rows
+        self.point = point
         scores = site.scores(rows, point)
         if not site.family.kink:
             return rows, scores
@@ -73,6 +75,12 @@ class Walk:
             return self.globs.rows, site.scores(self.globs.rows, point)
         self.globs = None
         return rows, scores
+
+    def scores_at(self, point: Floats) -> Floats:
+        """Of all rows. A fit ends at the last point that it asked about, so they are mostly known."""
+        if self.last is not None and self.last.rows is self.all and np.array_equal(point, self.point):
+            return self.last.scores
+        return self.site.scores(self.all, point)
 
     def advance(self, rows: Rows, stays: bool) -> Linearisation | None:
         """Where the step starts, if that is known for these rows. No answer is wrong without it."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from daeron_node.limits import MAX_COLUMNS
-from daeron_node.problem.coordinates import referenced_columns
+from daeron_node.problem.coordinates import TextColumn, referenced_columns
 from daeron_node.problem.penalty import Penalty
 from daeron_node.protocol.schema import feature_names
 from daeron_node.protocol.settings import MOST_ERRORS, Settings, kind_of_errors, why_no_errors
@@ -22,17 +22,22 @@ def statistics_json(settings: Settings, snapshot: Snapshot, model: Model) -> dic
     found = incumbent.statistics if incumbent.verdict else None
     record: dict[str, Any] = {"std_error": _errors(model, found, bool(incumbent.verdict))}
     if found is not None and len(found.errors):
-        record |= {"errors": kind_of_errors(settings), "residual_df": found.weight - found.rank}
+        record["errors"] = kind_of_errors(settings, found.weight_type)
+        record["residual_df"] = found.weight - found.rank
     else:
         record["no_errors"] = why_no_errors(settings, len(incumbent.best)) or _why_not_measured(incumbent)
     if references := referenced_columns(settings, snapshot.schema):
-        record["reference"] = {column.name: column.level for column in references}
+        record["reference"] = {
+            column.name: _reference_level(column, found, snapshot) for column in references
+        }
     if found is None:
         return record
     loss = (incumbent.loss or 0.0) - Penalty(settings, class_count(snapshot.schema), incumbent.tuned)(
         incumbent.best
     )
     record |= {"total_weight": found.weight, "deviance": 2 * found.weight * max(loss, 0.0)}
+    if found.weight_type:
+        record["weight_type"] = found.weight_type
     if found.log_likelihood is not None:
         record |= {"log_likelihood": found.log_likelihood, "aic": 2 * (found.rank - found.log_likelihood)}
     if found.scores:
@@ -48,12 +53,19 @@ def statistics_json(settings: Settings, snapshot: Snapshot, model: Model) -> dic
     return record
 
 
+def _reference_level(column: TextColumn, found: Statistics | None, snapshot: Snapshot) -> str:
+    for row in found.stand_ins if found else ():
+        if column.levels.start <= row < column.levels.stop:
+            return feature_names(snapshot.schema)[row - 1].removeprefix(f"{column.name}=")
+    return column.level
+
+
 def _why_not_measured(incumbent: Incumbent) -> str:
     if incumbent.verdict == "separable":
         return "the classes are separable"
     if incumbent.verdict != "converged" or incumbent.statistics is None:
         return "the fit is unfinished"
-    return "there are too few rows" if incumbent.statistics.rank else "the job is too wide for so many nodes"
+    return incumbent.statistics.no_errors or "there are too few rows"
 
 
 def _errors(model: Model, found: Statistics | None, final: bool) -> dict[str, Any] | None:

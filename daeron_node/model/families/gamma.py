@@ -12,7 +12,7 @@ class Gamma(Family):
     name = "gamma"
     target_kind = "positive"
     has_dispersion = True
-    ratio = "ratio"
+    ratio = "mean ratio"
 
     def derivatives(
         self, scores: Floats, target: Floats, smoothing: Smoothing, dual: Floats | None = None

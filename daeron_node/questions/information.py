@@ -1,0 +1,74 @@
+"""The means behind the standard errors and the likelihood, at the fitted model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daeron_node.arrays import Floats, Matrix, Vector
+from daeron_node.model.linear import LinearObjective
+from daeron_node.model.objective import Objective
+from daeron_node.questions.base import expect, linear, to_triangle, triangle_length
+from daeron_node.questions.walk import Walk
+
+TIE_BUCKETS = 256
+
+
+class Information(NamedTuple):
+    gram: Vector  # a triangle of the curvature
+    scatter: Vector  # a triangle of the outer product of the rows' gradients, for the sandwich
+    pearson: float  # the squared derivative of the loss
+    saturated: float  # what the log-likelihood needs of the target alone
+    # With a kernel, the rows within it are hashed by their target, so that equal targets pile up.
+    buckets: Vector
+    self_pairs: float  # what the pairs of an observation with itself add to the buckets' squares
+
+
+class Inform(NamedTuple):
+    point: Vector
+    weight: float  # of all sites
+    centre: Vector
+    axes: Matrix | None  # as in `Expand`
+    sandwich: bool
+    sampled_rows: float = 0.0  # the rows of all sites if their weights are sampling weights, or 0
+    bandwidth: float = 0.0  # of the kernel on the residuals, for a loss with a kink
+
+    def blank(self) -> Information:
+        length = triangle_length(len(self.point if self.axes is None else self.axes))
+        buckets = np.zeros(TIE_BUCKETS if self.bandwidth else 0)
+        return Information(np.zeros(length), np.zeros(length * self.sandwich), 0.0, 0.0, buckets, 0.0)
+
+    def check(self, size: int, classes: int) -> None:
+        fits = len(self.point) == size and len(self.centre) in (0, size // classes - 1)
+        expect(fits and self.weight > 0 and self.sampled_rows >= 0, "a point doesn't fit the model")
+        expect(self.axes is None or 0 < len(self.axes) <= self.axes.shape[1] == size, "the axes don't fit")
+        expect(self.bandwidth >= 0 and (classes == 1 or not self.bandwidth), "a bad bandwidth")
+
+    def answer(self, objective: Objective) -> Information:
+        site = linear(objective)
+        rows, share = site.all, site.weight / self.weight
+        scores = Walk.of(site).scores_at(self.point)
+        found = site.family.information(scores, rows.target, self.bandwidth, self.sandwich)
+        answer = self.blank()._replace(
+            gram=share * to_triangle(site.gram(rows.gram, found.second, self.centre, self.axes)),
+            pearson=share * float(np.square(found.first).reshape(len(rows), -1).sum(axis=1) @ rows.shares),
+            saturated=share * float(site.family.saturated(rows.target) @ rows.shares),
+        )
+        if self.sandwich:
+            first = found.first
+            if self.sampled_rows:  # a row with three times the weight has nine times the variance
+                first = (first.T * np.sqrt(rows.shares * share * self.sampled_rows)).T
+            scatter = site.gram(rows.scatter, first, self.centre, self.axes)
+            answer = answer._replace(scatter=share * to_triangle(scatter))
+        return self._with_ties(answer, site, scores) if self.bandwidth else answer
+
+    def _with_ties(self, answer: Information, site: LinearObjective, scores: Floats) -> Information:
+        rows = site.all
+        within = np.abs(scores - rows.target) <= self.bandwidth
+        shares = rows.shares[within] * (site.weight / self.weight)
+        target = rows.target - (0.0 if rows.offset is None else rows.offset)
+        bits = (target[within] + 0.0).view(np.uint64)  # adding 0 makes one number of -0 and 0
+        hashes = ((bits ^ (bits >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(56)
+        return answer._replace(
+            buckets=np.bincount(hashes.astype(np.int64), shares, TIE_BUCKETS).astype(float),
+            self_pairs=float(shares @ shares if self.sampled_rows else shares.sum() / self.weight),
+        )
