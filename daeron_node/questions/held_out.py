@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daeron_node.arrays import Floats, Matrix, Vector
+from daeron_node.arrays import Floats, Mask, Matrix, Vector
 from daeron_node.model.linear import LinearObjective
 from daeron_node.model.objective import LARGEST_LOSS, Objective
 from daeron_node.questions.base import expect, linear
@@ -92,7 +92,8 @@ class Validate(NamedTuple):
             places = np.nan_to_num(np.arctan((scores - self.middle) / self.spread)) / np.pi + 0.5
             bins = np.minimum((places * _SCORE_BINS).astype(np.int64), _SCORE_BINS - 1)
             bins += _SCORE_BINS * (held.all.target > 0)
-            answer.histogram.flat = np.bincount(bins, held.all.shares * held.weight, 2 * _SCORE_BINS)
+            weights = np.bincount(bins, held.all.shares * held.weight, 2 * _SCORE_BINS)
+            answer.histogram[:] = weights.reshape(2, -1)
             pairs, in_order = ordered_pairs(answer.histogram)
             tally = tally._replace(pairs=pairs, ordered_pairs=in_order)
         answer.tally[:] = tally
@@ -108,7 +109,7 @@ class Validate(NamedTuple):
     def _tally(self, held: LinearObjective, scores: Floats) -> Tally:
         family, target, weights = held.family, held.all.target, held.all.shares * held.weight
 
-        def total(values: Floats) -> float:
+        def total(values: Floats | Mask) -> float:
             return float(
                 np.clip(np.nan_to_num(weights @ values, nan=LARGEST_LOSS), -LARGEST_LOSS, LARGEST_LOSS)
             )
@@ -120,9 +121,7 @@ class Validate(NamedTuple):
         means = family.mean(scores)
         if family.classifies:
             is_right = (scores > 0) == (target > 0)
-            return tally._replace(
-                observed=total(1.0 * (target > 0)), predicted=total(means), correct=total(1.0 * is_right)
-            )
+            return tally._replace(observed=total(target > 0), predicted=total(means), correct=total(is_right))
         return tally._replace(
             observed=total(target),
             predicted=total(means),

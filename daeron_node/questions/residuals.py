@@ -35,7 +35,7 @@ class Residuals(NamedTuple):
         octaves = np.log2(np.maximum(sizes / self.scale, 1e-300))
         bins = np.clip(np.ceil(octaves * _BINS_PER_OCTAVE) + _BINS_UNDER_SCALE, 0, _BINS - 1)
         shares = np.bincount(bins.astype(np.int64), site.all.shares, _BINS) * (site.weight / self.weight)
-        return ResidualSizes(shares, float(np.count_nonzero(sizes <= self.zero)))
+        return ResidualSizes(shares.astype(float), float(np.count_nonzero(sizes <= self.zero)))
 
     def upper_edges(self) -> Floats:
         return np.asarray(self.scale * 2 ** ((np.arange(_BINS) - _BINS_UNDER_SCALE) / _BINS_PER_OCTAVE))
