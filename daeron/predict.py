@@ -10,15 +10,16 @@ from numpy.typing import NDArray
 
 from daeron.spreadsheet import spreadsheet_safe
 from daeron_node.arrays import Floats, Integers
-from daeron_node.data.columns import Apart
-from daeron_node.data.fields import UNSEEN
+from daeron_node.data.checks import check_signs
+from daeron_node.data.design import design_matrix, with_levels
+from daeron_node.data.frames import read_memory
 from daeron_node.data.load import Path, read_file
-from daeron_node.data.memory import read_memory
 from daeron_node.data.options import Notify, ReadOptions
-from daeron_node.data.selection import Selection
+from daeron_node.data.selection import Apart, Selection
 from daeron_node.data.table import Table
 from daeron_node.errors import InputError
-from daeron_node.protocol.schema import quoted
+from daeron_node.problem.design import as_design
+from daeron_node.protocol.schema import listed, quoted
 from daeron_node.protocol.settings import LOG_LINK
 from daeron_node.records.model import CLASSIFIERS, Model
 
@@ -68,7 +69,7 @@ def scores(
         if not getattr(model.schema, role):
             raise InputError(f"the model was fitted with no {role}")
     if not isinstance(X, str | os.PathLike):
-        return _score(model, read_memory(X, apart, Selection(options, notify, model.schema, apart)))
+        return _score(model, read_memory(X, Selection(options, notify, model.schema, apart)))
     for role in apart:
         raise InputError(f"a file holds its own {role}, in the column {quoted(getattr(model.schema, role))}")
     return _score(model, read_file(X, options, notify, model.schema))
@@ -90,7 +91,7 @@ def unscored(values: Floats) -> NDArray[np.bool_]:
 
 
 def probabilities(values: Floats) -> Floats:
-    """The probability of the label that sorts last, or of each label for multinomial scores."""
+    """The probability of the last label, or of each label for multinomial scores."""
     if values.ndim == 2:
         odds = np.exp(values - values.max(axis=1, keepdims=True))
         return np.asarray(odds / odds.sum(axis=1, keepdims=True))
@@ -114,40 +115,33 @@ def labels_of(model: Model, notify: Notify) -> tuple[str, ...]:
 
 
 def _score(model: Model, table: Table) -> Floats:
-    """Looks up the coefficient of each level and non-zero, so no zeros are written out."""
     coef = np.atleast_2d(model.coef).T  # a column for each label
-    fields = table.fields
-    features = [field for field in fields if field.role == "feature"]
-    starts = np.cumsum([0] + [len(field.levels) or 1 for field in features])
-    text = [place for place, field in enumerate(features) if field.levels]
-    exposures = [place for place, field in enumerate(fields) if field.role == "exposure"]
-    slopes = np.ones((len(fields), coef.shape[1]))  # the row terms keep the slope 1
-    slopes[: len(features)] = coef[starts[:-1]]
-    slopes[text] = 0.0
-    parts, unseen = [np.zeros((0, coef.shape[1]))], 0
-    unseen_in: dict[str, None] = {}
-    for block in table.blocks:
-        absent = np.isnan(block)
-        gaps, strange = absent.any(axis=1), np.zeros(len(block), dtype=bool)
-        block = np.where(absent, 0.0, block)
-        block[:, exposures] = np.log(np.where(absent[:, exposures], 1.0, block[:, exposures]))
-        values = block @ slopes + model.intercept
-        for place in text:
-            if (unknown := (block[:, place] == UNSEEN) & ~gaps).any():
-                strange |= unknown
-                unseen_in[quoted(features[place].name)] = None
-            values += coef[starts[place] + np.maximum(block[:, place], 0).astype(np.int64)]
-        values[gaps | strange] = math.nan
-        unseen += int(strange.sum())
-        parts.append(values)
-    values = np.concatenate(parts)
+    incomplete = table.incomplete()
+    rows, columns, unseen_in = ~incomplete, [], []
+    for field, column in table.with_role("feature").items():
+        if field.known_levels:
+            column = with_levels(column, field.known_levels)
+            if (column.missing & ~incomplete).any():
+                rows &= ~column.missing
+                unseen_in.append(field.name)
+        columns.append(column)
+    values = np.full((table.rows, coef.shape[1]), math.nan)
     if table.sparse:
-        values += np.column_stack([table.sparse[0].times(column) for column in coef.T])
-    if incomplete := int(unscored(values).sum()) - unseen:
-        table.notify(f"{incomplete:,} of {table.rows:,} rows have a missing cell, and get no prediction")
-    if unseen:
+        values[rows] = np.column_stack([table.sparse[0].times(column) for column in coef.T])[rows]
+    else:
+        values[rows] = as_design(design_matrix(columns, rows)).times(coef)
+    values += model.intercept
+    for offset in table.with_role("offset").values():
+        values += offset.values[:, None]
+    for exposure in table.with_role("exposure").values():
+        check_signs(table, exposure.values != 0)
+        with np.errstate(divide="ignore"):  # no events are expected in no time
+            values += np.log(exposure.values)[:, None]
+    if count := np.count_nonzero(incomplete):
+        table.notify(f"{count:,} of {table.rows:,} rows have a missing cell, and get no prediction")
+    if unseen_in:
         table.notify(
-            f"{unseen:,} of {table.rows:,} rows have a level of {', '.join(unseen_in)} "
+            f"{np.count_nonzero(~rows) - count:,} of {table.rows:,} rows have a level of {listed(unseen_in)} "
             "that the model has not seen, and get no prediction"
         )
     return values if model.coef.ndim == 2 else values[:, 0]

@@ -1,89 +1,156 @@
-"""Turns a table that has been read into a shard: complete rows only, with a feature for each level."""
+"""Turns a table into a shard: the rows that a fit can use, with a feature for each level."""
 
 import numpy as np
 
-from daeron_node.arrays import Integers
-from daeron_node.data.features import column_of, features_of
-from daeron_node.data.fields import Field
-from daeron_node.data.gaps import Mask, complete_rows, without_zero_weights
-from daeron_node.data.levels import question_levels
+from daeron_node.data.checks import check_levels, check_signs
+from daeron_node.data.design import design_matrix, with_levels
+from daeron_node.data.not_data import without_counters, without_totals
+from daeron_node.data.options import ReadOptions
 from daeron_node.data.shard import Shard
-from daeron_node.data.table import Table
+from daeron_node.data.shares import split_shares, with_shares_as_numbers
+from daeron_node.data.table import Field, Mask, Table, TypedColumn
+from daeron_node.errors import InputError
+from daeron_node.limits import check_level_count
+from daeron_node.protocol.names import arranged
 from daeron_node.protocol.schema import (
     Column,
     Schema,
     compact,
     feature_count,
-    name_key,
+    listed,
     quoted,
-    sort_labels,
     validate,
 )
 
-
-def assemble(table: Table) -> Shard:
-    """The table's blocks are used up, so that memory never holds much more than one copy of the rows."""
-    complete = complete_rows(table)
-    dropped = table.rows - sum(int(mask.sum()) for mask in complete)
-    complete = without_zero_weights(table, complete)
-    levels, ranks = _sorted_levels(table, complete)
-    fields = table.fields
-    columns = tuple(Column(f.name, levels.get(i, ())) for i, f in enumerate(fields) if f.role == "feature")
-    schema = table.sparse[1] if table.sparse else compact(Schema("", columns))
-    if fields and fields[-1].is_target:
-        labels = levels.get(len(fields) - 1, ())
-        schema = schema._replace(
-            target=fields[-1].name, labels=labels, multiclass=table.target_kind == "classes"
-        )
-    names = {field.role: field.name for field in fields[len(columns) :]}
-    schema = schema._replace(offset=names.get("offset", ""), exposure=names.get("exposure", ""))
-    _describe(table, validate(schema))
-
-    apart = {}
-    for place, field in enumerate(fields[len(columns) :], len(columns)):
-        values = column_of(table, complete, place)
-        apart[field.role] = (
-            ranks[place][values.astype(np.int64)].astype(np.float64) if field.coded else values
-        )
-    offset = apart.get("offset")
-    if "exposure" in apart:
-        offset = np.log(apart["exposure"]) + (0.0 if offset is None else offset)
-    if table.sparse:
-        features = table.sparse[0].keep(np.concatenate(complete)).features(feature_count(schema))
-    else:
-        features = features_of(table, complete, columns, ranks)
-    target = apart.get("target", np.zeros(len(features)))
-    return Shard(features, target, schema, apart.get("weights"), offset, dropped)
+_MOST_NAMED = 10
 
 
-def _sorted_levels(
-    table: Table, complete: list[Mask]
-) -> tuple[dict[int, tuple[str, ...]], dict[int, Integers]]:
-    """For each coded field, the levels of its complete rows, and the index among them of each code."""
-    levels, ranks = {}, {}
-    for place, field in enumerate(table.fields):
-        if not field.coded:
-            continue
-        codes = sorted(field.first_seen)
-        if not all(mask.all() for mask in complete):
-            codes = np.flatnonzero(np.bincount(column_of(table, complete, place).astype(np.int64))).tolist()
-        if not field.declared:
-            question_levels(table, field, codes)
-        levels[place], ranks[place] = _ranked(field, codes)
-    return levels, ranks
-
-
-def _ranked(field: Field, codes: list[int]) -> tuple[tuple[str, ...], Integers]:
-    names = [field.levels[code] for code in codes]
-    ordered = sort_labels(names) if field.kind == "label" else tuple(sorted(names))
-    rank = {level: index for index, level in enumerate(ordered)}
-    return ordered, np.array([rank.get(level, 0) for level in field.levels], dtype=np.int64)
-
-
-def _describe(table: Table, schema: Schema) -> None:
+def assemble(table: Table, options: ReadOptions) -> Shard:
+    table = without_totals(table)
+    if not (options.columns or options.every_column or table.is_array):
+        table = without_counters(table)
+    complete = _complete_rows(table)
+    rows = _without_empty_exposures(table, complete, options)
+    check_signs(table, rows, options.target_kind)
+    rows = _without_zero_weights(table, rows)
+    table, rounding = with_shares_as_numbers(table, rows, options)
+    columns = _with_arranged_levels(table, rows, options)
+    schema = validate(_schema(table, columns, options))
     if text := [f"{quoted(name)} ({len(levels):,})" for name, levels in schema.columns if levels]:
-        more = f" and {len(text) - 10:,} more" if len(text) > 10 else ""
-        table.notify(f"text columns get one feature for each level: {', '.join(text[:10])}{more}")
-    for name, levels in schema.columns[:3]:
-        if not levels and name_key(name) in ("id", "index", "unnamed: 0"):
-            table.notify(f"column {quoted(name)} is used as a feature; --drop {quoted(name)} leaves it out")
+        more = f" and {len(text) - _MOST_NAMED:,} more" if len(text) > _MOST_NAMED else ""
+        table.notify(f"text columns get one feature for each level: {', '.join(text[:_MOST_NAMED])}{more}")
+
+    if table.sparse:
+        features = table.sparse[0].keep(rows).features(feature_count(schema))
+    else:
+        features = design_matrix([columns[field] for field in table.with_role("feature")], rows)
+    terms = {
+        field.role: column.values[rows].astype(np.float64, copy=False)
+        for field, column in columns.items()
+        if field.role != "feature"
+    }
+    offset = terms.get("offset")
+    if "exposure" in terms:
+        offset = np.log(terms["exposure"]) + (0.0 if offset is None else offset)
+    target = terms["target"] if "target" in terms else np.zeros(len(features))
+    dropped = table.rows - int(np.count_nonzero(complete))
+    shard = Shard(features, target, schema, terms.get("weights"), offset, dropped, table.units)
+    return shard if rounding is None else split_shares(shard, rounding)
+
+
+def _with_arranged_levels(table: Table, rows: Mask, options: ReadOptions) -> dict[Field, TypedColumn]:
+    """Each coded column has the levels of the rows in use, in the order of their coefficients."""
+    columns = dict(table.columns)
+    check_level_count(sum(len(column.levels or ()) for column in columns.values()))
+    for field, column in table.columns.items():
+        if column.levels is not None:
+            levels = (column if rows.all() else column.take(rows)).levels or ()
+            check_levels(table, field, levels, options.target_kind)
+            event = options.event if field.role == "target" else ""
+            columns[field] = with_levels(column, arranged(levels, [column.order], event))
+    return columns
+
+
+def _schema(table: Table, columns: dict[Field, TypedColumn], options: ReadOptions) -> Schema:
+    named = {field: Column(field.name, tuple(column.levels or ())) for field, column in columns.items()}
+    features = tuple(named[field] for field in table.with_role("feature"))
+    schema = table.sparse[1] if table.sparse else compact(Schema("", features))
+    terms = {field.role: column for field, column in named.items() if field.role != "feature"}
+    target, offset, exposure = (terms.get(role, Column("")) for role in ("target", "offset", "exposure"))
+    return schema._replace(
+        target=target.name,
+        labels=target.levels,
+        multiclass=options.target_kind == "classes",
+        offset=offset.name,
+        exposure=exposure.name,
+        orders=tuple(sorted(Column(it.name, tuple(own.order)) for it, own in columns.items() if own.order)),
+        event=options.event,
+    )
+
+
+def _complete_rows(table: Table) -> Mask:
+    if not table.rows:
+        raise InputError("there are no rows of data")
+    incomplete = table.incomplete()
+    if not (dropped := int(np.count_nonzero(incomplete))):
+        return ~incomplete
+    gaps = {field: int(np.count_nonzero(column.missing)) for field, column in table.columns.items()}
+    worst = sorted(filter(gaps.__getitem__, gaps), key=lambda field: -gaps[field])
+    if worst and gaps[worst[0]] == table.rows:
+        raise InputError(f"column {quoted(worst[0].name)} has no values; {worst[0].way_out}")
+    counts = [f"{gaps[field]:,} in {quoted(field.name)}" for field in worst[:5]]
+    if table.sparse and (holes := np.count_nonzero(np.isnan(table.sparse[0].values))):
+        counts.append(f"{holes:,} in the features")
+    advice = _advice(table, worst) if 2 * dropped > table.rows else ""
+    if dropped == table.rows:
+        raise InputError(
+            f"every row has a missing cell ({', '.join(counts)}){advice or '; leave columns out with --drop'}"
+        )
+    table.notify(
+        f"dropped {dropped:,} of {table.rows:,} rows with missing cells ({', '.join(counts)}){advice}"
+    )
+    return ~incomplete
+
+
+def _advice(table: Table, worst: list[Field]) -> str:
+    """Names the fewest of the emptiest features without which most rows would stay."""
+    features = [field for field in worst if field.role == "feature"][:_MOST_NAMED]
+    gaps = sum((table.columns[field].missing for field in worst), np.zeros(table.rows, dtype=np.int32))
+    kept = []
+    for field in features:
+        gaps = gaps - table.columns[field].missing
+        kept.append(table.rows - int(np.count_nonzero(gaps)))
+    if not any(kept):
+        return ""
+    last = next(at for at, count in enumerate(kept) if count >= min(max(kept), table.rows / 2))
+    names = [field.name for field in features[: last + 1]]
+    one_word = ",".join('"' + name.replace('"', '""') + '"' if "," in name else name for name in names)
+    advice = f"; --drop {one_word!r} would keep {kept[last]:,} rows"
+    if text := [field.name for field in features[: last + 1] if table.columns[field].untyped]:
+        advice += f", and --not-missing NA keeps NA as a level of {listed(text)}"
+    return advice
+
+
+def _without_empty_exposures(table: Table, rows: Mask, options: ReadOptions) -> Mask:
+    """No events in no time say nothing of the rate."""
+    terms = {field.role: column.values for field, column in table.columns.items()}
+    if "exposure" not in terms or options.target_kind != "count":
+        return rows
+    is_empty = (terms["exposure"] == 0) & (terms["target"] == 0)
+    return _without(table, rows, is_empty, "with no exposure and no events", "every exposure is zero")
+
+
+def _without_zero_weights(table: Table, rows: Mask) -> Mask:
+    """A row that counts zero times must not bring a level or a label into the model."""
+    for weights in table.with_role("weights").values():
+        refusal = "every weight is zero; at least one row needs a weight above zero"
+        return _without(table, rows, weights.values == 0, "whose weight is zero", refusal)
+    return rows
+
+
+def _without(table: Table, rows: Mask, unwanted: Mask, which: str, if_all: str) -> Mask:
+    if count := np.count_nonzero(rows & unwanted):
+        if count == np.count_nonzero(rows):
+            raise InputError(if_all)
+        table.notify(f"left out {count:,} of {table.rows:,} rows {which}")
+    return rows & ~unwanted

@@ -3,8 +3,14 @@
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from daeron_node.data.options import ReadOptions
+from daeron_node.protocol.names import number_text
 
 _MISSING = frozenset(
     ("", ".", "?", "na", "n/a", "n.a.", "nan", "-nan", "+nan", "nat", "null", "<na>", "\\n", "#na", "#n/a")
@@ -32,22 +38,39 @@ _WITH_UNIT = (
 
 
 class Missing:
-    """The spellings of a missing cell at one site."""
+    """What stands for a missing cell in a column: the usual spellings, and those that the user named."""
 
-    def __init__(self, options: ReadOptions) -> None:
-        extra = {text.strip().casefold() for text in options.missing}
-        kept = {text.strip().casefold() for text in options.not_missing} - {""}
-        self._anywhere = (_MISSING - kept) | extra
+    def __init__(self, options: ReadOptions, own: Iterable[str] = ()) -> None:
+        self._named = {text.strip().casefold() for text in (*options.missing, *own)} | {""}
+        kept = {text.strip().casefold() for text in options.not_missing}
+        self._anywhere = (_MISSING - kept) | self._named
         self._among_numbers = self._anywhere | _MISSING_AMONG_NUMBERS
-        # A code such as -999 is also missing where it is written -999.0.
-        numbers = (parse_number(text, options.decimal or ".") for text in extra)
-        self.numbers = [number for number in numbers if number is not None]
+        # A code such as -999 is also missing where it is written -999.0, or stored as a number.
+        marks = ",." if options.decimal == "," else ".,"
+        self.numbers: list[float] = []
+        for text in self._named:
+            readings = [number for mark in marks if (number := parse_number(text, mark)) is not None]
+            self.numbers += [int(text)] if re.fullmatch(r"[+-]?[0-9]{1,100}", text) else readings[:1]
+        self._number_texts = {number_text(repr(number)) for number in self.numbers} - {""}
+
+    def is_named(self, cell: str) -> bool:
+        text = cell.strip().casefold()
+        return text in self._named or (bool(self.numbers) and number_text(text) in self._number_texts)
 
     def anywhere(self, cell: str) -> bool:
-        return cell.strip().casefold() in self._anywhere
+        return cell.strip().casefold() in self._anywhere or (bool(self.numbers) and self.is_named(cell))
 
     def among_numbers(self, cell: str) -> bool:
         return cell.strip().casefold() in self._among_numbers
+
+    def among(self, values: NDArray[Any]) -> NDArray[np.bool_]:
+        """Compares in the values' own type, since a float32 holds -99.9 as -99.9000015."""
+        if values.dtype.kind == "f":
+            with np.errstate(over="ignore"):
+                return np.isin(values, np.array(self.numbers, dtype=np.float64).astype(values.dtype))
+        bounds = np.iinfo(values.dtype)
+        whole = [int(it) for it in self.numbers if bounds.min <= it <= bounds.max and it == int(it)]
+        return np.isin(values, np.array(whole, dtype=values.dtype))
 
 
 def parse_number(cell: str, decimal: str) -> float | None:

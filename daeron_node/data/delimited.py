@@ -1,143 +1,193 @@
-"""Reads CSV and its relatives, block by block."""
+"""Reads CSV and its relatives, block by block. Only here is a column's type guessed."""
 
 import csv
 import math
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from daeron_node.arrays import Floats, Integers
+from daeron_node.data.body import Body
 from daeron_node.data.budget import check_cells, most_cells
-from daeron_node.data.layout import COMMENT_MARKS, Layout, find_layout, row_reader
-from daeron_node.data.oddities import Oddities, Record
+from daeron_node.data.layout import Layout, find_layout, row_reader
+from daeron_node.data.not_data import may_name_totals
+from daeron_node.data.numerals import NumberReader, Written, mostly_numbers
+from daeron_node.data.quick import Block, split_block
 from daeron_node.data.selection import Selection
+from daeron_node.data.settle import check_distinct_values, settle
 from daeron_node.data.source import Source
-from daeron_node.data.table import Table
+from daeron_node.data.table import Field, Table, TypedColumn
 from daeron_node.errors import InputError
-from daeron_node.protocol.schema import quoted
-
-_TOTALS = r"(?i)\W*(grand )?(totals?|totale|totaal|sum|summe|gesamt)\b"
+from daeron_node.limits import check_level_count
 
 
 def read_delimited(source: Source, selection: Selection) -> Table:
     layout = find_layout(source.head(), source.line, selection)
     source.skip(layout.lines_before_data)
-    has_names = layout.header or selection.options.names
-    fields = selection.pick(layout.names, "" if has_names else "; name them in order with --names")
-    table, top = Table(fields, selection, sep=layout.sep), source.line
-    careful, quick = _CarefulParser(source, table, layout), None
-    careful.parse(source.take())  # the first block settles the kinds of the columns
+    body, top = Body(layout, selection), source.line
+    splitter = _Splitter(source, layout, body, selection)
+    columns = _Columns(selection.pick(layout.names, layout.naming_advice), selection, layout)
+    total_labels = {}
     while text := source.take():
-        from daeron_node.data.quick import QuickParser  # small files never need it
+        _check_size(source, columns, source.line - top)
+        last = splitter.cells_of(text[text.rfind("\n", 0, -1) + 1 :])
+        may_be_last = not "".join(last).strip() or body.may_be_note(last) or body.is_holding_back
+        has_totals = may_name_totals(text)
+        is_regular = columns.rows and not (may_be_last or has_totals)  # the first block settles the kinds
+        block = split_block(text, layout, columns.reader.decimal) if is_regular else None
+        if block and columns.add_block(block, source.line):
+            source.line += block.rows
+            continue
+        rows, lines = body.rows(splitter.split(text))
+        if has_totals:
+            total_labels |= {
+                line: label for row, line in zip(rows, lines, strict=True) if (label := body.total_label(row))
+            }
+        columns.add_rows(rows, lines)
+    body.finish()
+    typed, all_lines = columns.finish()
+    return settle(
+        Table(typed, all_lines, selection.notify, "line", total_labels=total_labels), columns.reader
+    )
 
-        _check_size(source, table, source.line - top)
-        last = text[text.rfind("\n", 0, -1) + 1 :]
-        quick = quick or QuickParser(table, layout)
-        block = None if careful.may_be_in_notes(last) else quick.parse(text, source.line)
-        if block is None:
-            careful.parse(text)
-            quick = None
-        else:
-            careful.add_empty_rows()
-            table.add_block(block, range(source.line, source.line + len(block)))
-            source.line += len(block)
-            careful.last_row = last
-    careful.finish()
-    if selection.model is None and re.match(_TOTALS, careful.last_row):
-        _drop_totals(table)
-    return table
 
-
-def _check_size(source: Source, table: Table, lines_read: int) -> None:
+def _check_size(source: Source, columns: "_Columns", lines_read: int) -> None:
     """Refuses a file that is too large long before the parser would come to the limit."""
-    if table.rows:
-        most_lines = most_cells() // len(table.fields) * lines_read // table.rows
-        lines = source.count_ahead(b"\n", lines_read, most_lines + most_lines // 8)
-        if lines > most_lines + most_lines // 8:  # the rest may have more lines to a row
-            check_cells(lines * table.rows // lines_read, len(table.fields), ", or more,")
+    if columns.rows:
+        width = len(columns.fields) or 1
+        most_lines = most_cells() // width * lines_read // columns.rows
+        most_lines += most_lines // 8  # the rest may have more lines to a row
+        if (lines := source.count_ahead(b"\n", lines_read, most_lines)) > most_lines:
+            check_cells(lines * columns.rows // lines_read, width, ", or more,")
 
 
-class _CarefulParser:
-    """Splits rows with the csv module, and names the line of any that doesn't fit."""
+class _Columns:
+    """The cells so far, as blocks of numbers and codes with a row for each field."""
 
-    def __init__(self, source: Source, table: Table, layout: Layout) -> None:
-        self._source, self._table, self._layout = source, table, layout
-        self._oddities = Oddities(layout, table.missing, table.notify)
-        self.last_row = ""
-        # Both are held back, since they aren't rows if they turn out to be below the table.
-        self._empty_rows = 0
-        self._notes: list[Record] = []
-        self._gap = False  # whether the last line was blank
+    def __init__(self, fields: list[Field], selection: Selection, layout: Layout) -> None:
+        self.fields, self.rows = fields, 0
+        self.reader = NumberReader(selection, "line", layout.sep)
+        self._numeric = {field for field in fields if field.kind == "number"}
+        self._codes: dict[Field, dict[str, int]] = {field: {} for field in fields if field.wants_levels}
+        self._blocks = [np.empty((len(fields), 0))]
+        self._lines = [np.zeros(0, dtype=np.int64)]
 
-    def may_be_in_notes(self, last_line: str) -> bool:
-        return bool(self._notes) or self._oddities.may_be_note(self._oddities.cells_of(last_line))
+    def add_rows(self, rows: list[list[str]], lines: list[int]) -> None:
+        if not rows:
+            return
+        columns = list(zip(*rows, strict=True))
+        for field in self.fields:
+            if field not in self._numeric and field not in self._codes:
+                self._guess_kind(field, set(columns[field.index]))
+        written = {it: Written(columns[it.index], lines) for it in self.fields if it in self._numeric}
+        self.reader.find_decimal(written)
+        values = np.full((len(self.fields), len(rows)), math.nan)
+        for place, field in enumerate(self.fields):
+            if field in written:
+                values[place] = self.reader.numbers(field, written[field])
+            elif field in self._codes:
+                values[place] = self._coded(field, columns[field.index])
+        self._add(values, np.array(lines))
 
-    def parse(self, text: str) -> None:
-        records = self._notes + self._records(text)
-        start = self._oddities.start_of_notes(records)
-        records, self._notes = records[:start], records[start:]
-        width, unused = len(self._layout.names), self._layout.unused
-        rows: list[list[str]] = []
-        numbers: list[int] = []
-        for row, line, empty_rows, _ in records:
-            if len(row) != width or unused:
-                row = self._fitted(row, line)
-            if empty_rows:
-                check_cells(empty_rows, width)
-                rows += [[""] * width] * empty_rows
-                numbers += [line] * empty_rows
-            rows.append(row)
-            numbers.append(line)
-        if rows:
-            self.last_row = " ".join(rows[-1])
-        self._add(rows, numbers)
+    def _guess_kind(self, field: Field, cells: set[str]) -> None:
+        if mostly_numbers(cells, field.missing):
+            self._numeric.add(field)
+        elif not all(map(field.missing.anywhere, cells)):
+            self._codes[field] = {}
 
-    def finish(self) -> None:
-        self._oddities.report(self._notes)
+    def add_block(self, block: Block, first_line: int) -> bool:
+        """Adds just what `add_rows` would, or else nothing."""
+        numeric = [place for place, field in enumerate(self.fields) if field in self._numeric]
+        if not (parsed := block.numbers([self.fields[place].index for place in numeric])):
+            return False
+        lines = np.arange(first_line, first_line + block.rows)
+        values = np.empty((len(self.fields), block.rows))
+        values[numeric], unread = parsed
+        for at in np.flatnonzero(unread.any(axis=1)).tolist():
+            field, rows = self.fields[numeric[at]], np.flatnonzero(unread[at])
+            cells = block.cells(field.index, rows)
+            if not self.reader.decimal and any("." in cell or "," in cell for cell in cells):
+                return False
+            try:
+                values[numeric[at], rows] = self.reader.numbers(field, Written(cells, lines[rows].tolist()))
+            except InputError:
+                return False  # it may be in a comment or a repeated header
+        for place, field in enumerate(self.fields):
+            if field in self._codes:
+                values[place] = self._coded(field, block.cells(field.index))
+            elif field not in self._numeric:
+                if not all(map(field.missing.anywhere, set(block.cells(field.index)))):
+                    return False  # the column's first value, which decides its kind
+                values[place] = math.nan
+        self._add(values, lines)
+        return True
 
-    def _records(self, text: str) -> list[Record]:
-        """The rows that hold anything, less comments and repeated headers."""
-        width, header = len(self._layout.names), self._layout.header
-        records = []
-        for line, row in self._split(text):
-            if not "".join(row).strip():
-                self._empty_rows += len(row) > 1 or width == 1
-                self._gap = True
-            elif len(row) != width and row[0].startswith(COMMENT_MARKS):
-                self._oddities.pass_over("a comment", line)
-            elif header and row[0].strip() == header[0] and [cell.strip() for cell in row] == header:
-                self._oddities.pass_over("a repeated header", line)  # of files joined end to end
+    def _coded(self, field: Field, cells: Sequence[str]) -> Floats:
+        codes = self._codes[field]
+        try:
+            return np.fromiter(map(codes.__getitem__, cells), np.float64, len(cells))
+        except KeyError:
+            found = [codes.setdefault(cell, len(codes)) for cell in cells]
+        check_distinct_values(field, codes)
+        return np.array(found, dtype=np.float64)
+
+    def _add(self, values: Floats, lines: Integers) -> None:
+        self._blocks.append(values)
+        self._lines.append(lines)
+        self.rows += len(lines)
+        check_cells(self.rows, len(self.fields))
+        spellings = sum(len(codes) for field, codes in self._codes.items() if not field.known_levels)
+        check_level_count(spellings - 2 * len(self._codes))  # less a few for missing cells
+
+    def finish(self) -> tuple[dict[Field, TypedColumn], Integers]:
+        whole = np.concatenate(self._blocks, axis=1)
+        self._blocks.clear()
+        columns = {}
+        for field, values in zip(self.fields, whole, strict=True):
+            if field in self._codes:
+                codes = np.fmax(values, -1).astype(np.int32)
+                columns[field] = TypedColumn.of_codes(codes, list(self._codes[field]), untyped=True)
             else:
-                records.append((row, line, self._empty_rows, self._gap))
-                self._empty_rows, self._gap = 0, False
-        return records
+                columns[field] = TypedColumn(values, np.isnan(values))
+        return columns, np.concatenate(self._lines)
 
-    def _split(self, text: str) -> Iterator[tuple[int, list[str]]]:
+
+class _Splitter:
+    """Splits lines into cells with the csv module."""
+
+    def __init__(self, source: Source, layout: Layout, body: Body, selection: Selection) -> None:
+        self._source, self._layout, self._body, self._notify = source, layout, body, selection.notify
+        self._told: set[bool] = set()
+
+    def split(self, text: str) -> Iterator[tuple[int, list[str]]]:
+        source = self._source
         lines = [line + "\n" for line in text.split("\n")[:-1]]
-        first, count, sep = self._source.line, len(lines), self._layout.sep
-        reader = row_reader(self._continued(lines), sep)
+        first, count = source.line, len(lines)
+        reader = row_reader(self._continued(lines), self._layout.sep)
         while (start := reader.line_num) < count:
             try:
                 row = next(reader)
-                if reader.line_num == start + 1 and not (self._source.growing and row and "\n" in row[-1]):
+                if reader.line_num == start + 1 and not (source.growing and row and "\n" in row[-1]):
                     yield first + start, row
                     continue
-                rows = self._oddities.split_quoted(lines[start : reader.line_num], first + start)
+                rows = self._split_quoted(lines[start : reader.line_num], first + start)
             except csv.Error:
-                if self._source.growing and self._source.is_exhausted() and reader.line_num == len(lines):
+                if source.growing and source.is_exhausted() and reader.line_num == len(lines):
                     break  # the rest of the cell is still to be written
-                last = first + reader.line_num - 1
                 raise InputError(
                     f"line {first + start} has a quote that never closes, or a cell past the limit of "
-                    f"{csv.field_size_limit():,} characters; it runs on to line {last}"
+                    f"{csv.field_size_limit():,} characters; it runs on to line {first + reader.line_num - 1}"
                 ) from None
             yield from rows
-        self._source.line += reader.line_num
+        source.line += reader.line_num
 
-    def add_empty_rows(self) -> None:
-        count, self._empty_rows = self._empty_rows, 0
-        if count:
-            self._table.add_block(np.broadcast_to(math.nan, (count, len(self._table.fields))), range(count))
+    def cells_of(self, line: str) -> list[str]:
+        """One line as one row. If its quotes don't pair up, they are plain characters."""
+        sep = self._layout.sep
+        try:
+            return list(next(row_reader([line], sep, strict=True), []))
+        except csv.Error:
+            return line.split() if sep == " " else line.rstrip("\n").split(sep)
 
     def _continued(self, lines: list[str]) -> Iterator[str]:
         """The block's lines, then as many more as its last row needs, which are added to the list."""
@@ -146,40 +196,24 @@ class _CarefulParser:
             lines.append(line)
             yield line
 
-    def _add(self, rows: list[list[str]], numbers: list[int]) -> None:
-        if rows:
-            columns = list(zip(*rows, strict=True))
-            self._table.add_cells([columns[field.index] for field in self._table.fields], numbers)
+    def _split_quoted(self, lines: list[str], first: int) -> list[tuple[int, list[str]]]:
+        """The rows in lines that quotes join into one. Raises csv.Error if the quotes are malformed.
 
-    def _fitted(self, row: list[str], line: int) -> list[str]:
-        width, unused = len(self._layout.names), self._layout.unused
-        if "".join(row[width:]).strip() or not set(range(len(row), width)).issubset(unused):
-            cause = (
-                "a value may hold the separator without quotes" if len(row) > width else "it may be cut short"
+        Two stray quotes, such as ditto marks, are valid CSV for one cell that holds all the rows between.
+        """
+        (joined,) = row_reader(lines, self._layout.sep, strict=True)
+        rows = [(number, self.cells_of(line)) for number, line in enumerate(lines, first) if line.strip()]
+        whole = [cells for _, cells in rows if self._body.is_whole_row(cells)]
+        if len(whole) < 2:
+            return [(first, joined)]
+        stray = bool(self._layout.numeric) and len(whole) == len(rows)
+        if stray not in self._told:
+            self._told.add(stray)
+            span = f"lines {first} and {first + len(lines) - 1}"
+            self._notify(
+                f"the quotes on {span} are read as plain characters, since each line between is a whole row"
+                if stray
+                else f"the quotes on {span} make one cell of {len(whole):,} lines that look like rows; "
+                "remove the quotes if they are strays"
             )
-            raise InputError(
-                f"line {line} ({quoted(self._layout.sep.join(row))}) has {len(row):,} cells, "
-                f"but the table has {width - len(unused):,} columns: {cause}; "
-                "correct the line, or name the separator with --sep"
-            )
-        row = row[:width] + [""] * (width - len(row))
-        for place in unused:
-            if row[place].strip():
-                raise InputError(
-                    f"line {line} has {quoted(row[place])} in column {place + 1}, which has no name; "
-                    "correct the line, or name every column with --names"
-                )
-        return row
-
-
-def _drop_totals(table: Table) -> None:
-    """Drop a last row that is called a total, if it does hold the sum of a column."""
-    if table.rows < 3:
-        return
-    last = table.blocks[-1][-1]
-    above = sum(np.nansum(block, axis=0) for block in table.blocks) - last
-    numeric = np.array([field.kind == "number" for field in table.fields])
-    if (numeric & (last != 0) & np.isclose(last, above, rtol=1e-3, atol=0)).any():
-        table.blocks[-1] = table.blocks[-1][:-1]
-        table.rows -= 1
-        table.notify("left out the last row, which holds totals")
+        return rows if stray else [(first, joined)]

@@ -6,7 +6,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from daeron_node.data.cells import Missing, clean_text, is_date, is_number
+from daeron_node.data.cells import clean_text, is_date, is_number
+from daeron_node.data.numerals import mostly_numbers
 from daeron_node.data.selection import Selection
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_COLUMNS
@@ -27,6 +28,7 @@ class Layout(NamedTuple):
     header: list[str]  # as written; empty if there is none
     lines_before_data: int
     numeric: list[int]  # columns that hold numbers in the first rows
+    naming_advice: str  # for a message about a column that is not found
 
 
 class _Row(NamedTuple):
@@ -49,9 +51,9 @@ def row_reader(lines: Iterable[str], sep: str, strict: bool = False) -> Any:
     return csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=strict)
 
 
-def find_layout(lines: list[str], first_line: int, selection: Selection) -> Layout:
+def find_layout(lines: list[str], first_line: int, selection: Selection, sep: str = "") -> Layout:
     options = selection.options
-    sep = _SEPARATOR_NAMES.get(options.sep.lower(), options.sep)
+    sep = sep or _SEPARATOR_NAMES.get(options.sep.lower(), options.sep)
     if len(sep) > 1 or sep in ('"', "\n", "\r", "\0"):
         raise InputError(f"--sep takes one character, 'tab' or 'space', not {quoted(options.sep)}")
     if lines and (hint := re.fullmatch(r'"?sep=([^"\w])"?[,;\t ]*', lines[0])):  # Excel's first line
@@ -70,7 +72,8 @@ def find_layout(lines: list[str], first_line: int, selection: Selection) -> Layo
         )
     header = row.cells if has_header else []
     names, unused = _name_columns(header, below, finder.width, selection)
-    return Layout(sep, names, unused, header, row.end if has_header else row.start, finder.numeric)
+    advice = "" if header or options.names else "; name them in order with --names"
+    return Layout(sep, names, unused, header, row.end if has_header else row.start, finder.numeric, advice)
 
 
 def _sample(lines: list[str], sep: str, first_line: int = 1) -> Iterator[_Row]:
@@ -153,7 +156,7 @@ def _regularity(lines: list[str], sep: str) -> float:
 class _HeaderFinder:
     def __init__(self, rows: list[_Row], first_line: int, selection: Selection) -> None:
         self._rows, self._first_line, self._selection = rows, first_line, selection
-        self._missing = Missing(selection.options)
+        self._missing = selection.missing
         plain = [row for row in rows if not row.is_comment] or rows
         widths = Counter(len(row.cells) for row in plain)
         if len(plain) > 1 and len(plain[-1].cells) == len(plain[-2].cells) > 1:
@@ -163,7 +166,9 @@ class _HeaderFinder:
         # The lower half of the sample is surely data.
         columns = list(zip(*regular[len(regular) // 2 :], strict=True))
         self._used = sum(map(any, columns))
-        self.numeric = [place for place, cells in enumerate(columns[:500]) if self._mostly_numbers(cells)]
+        self.numeric = [
+            place for place, cells in enumerate(columns[:500]) if mostly_numbers(cells, self._missing)
+        ]
         self._whole_numbers = not any("." in cell or "," in cell for p in self.numeric for cell in columns[p])
 
     def is_aside(self, row: _Row) -> bool:
@@ -210,10 +215,6 @@ class _HeaderFinder:
 
     def _line(self, row: _Row) -> int:
         return self._first_line + row.start
-
-    def _mostly_numbers(self, cells: Iterable[str]) -> bool:
-        values = [cell for cell in cells if not self._missing.among_numbers(cell)]
-        return bool(values) and 2 * sum(map(is_number, values)) >= len(values)
 
     def _above_numbers(self, row: _Row) -> tuple[list[str], list[str]]:
         """The words and the numbers that a row has in the numeric columns."""
@@ -303,7 +304,7 @@ def _name_columns(
             raise InputError(f"--names gives {len(given):,} names, but the file has {width:,} columns")
         return selection.distinct(list(map(clean_text, given))), []
     if not header:
-        names = selection.positional_names(width, with_target=True)
+        names = selection.positional_names(width)
         selection.notify(
             f"the file has no header, so its columns are called {listed(names, 6)}; --names gives others"
         )

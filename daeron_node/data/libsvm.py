@@ -5,13 +5,16 @@ import re
 import numpy as np
 
 from daeron_node.arrays import Integers
+from daeron_node.data.frames import from_numbers
 from daeron_node.data.index_base import shift_to_model
-from daeron_node.data.libsvm_lines import LINE, MULTI_LABEL, parse_lines
+from daeron_node.data.libsvm_lines import LINE, MULTI_LABEL, Parsed, parse_lines
+from daeron_node.data.numerals import NumberReader
 from daeron_node.data.selection import Selection
+from daeron_node.data.settle import settle
 from daeron_node.data.source import Source
 from daeron_node.data.sparse import SparseRows, check_nonzeros, most_nonzeros
 from daeron_node.data.sparse_table import attach_features, chosen_columns, column_number
-from daeron_node.data.table import Table
+from daeron_node.data.table import Table, TypedColumn
 from daeron_node.errors import InputError
 from daeron_node.limits import check_feature_count
 from daeron_node.protocol.indices import distinct, locate
@@ -35,9 +38,7 @@ def read_libsvm(source: Source, selection: Selection) -> Table:
         raise InputError("a LIBSVM file holds only numbers, so it can't supply text columns")
     stated = next(filter(None, map(_STATED_BASE.match, source.head()[:10])), None)
     base = options.index_base or (str(int(stated[1] == "one")) if stated else "")
-    fields = [selection.field("target", options.target or "label", -1)] if selection.wants_target else []
-    table = Table(fields, selection)
-    rows, lines, present = _read_rows(source, table, limited=not (model or options.columns))
+    rows, labels, lines, present = _read_rows(source, limited=not (model or options.columns))
     zero_based = bool(base) or 0 in present[:1]
     shift = -int(base or 0)
     if shift and 0 in present[:1]:
@@ -50,37 +51,40 @@ def read_libsvm(source: Source, selection: Selection) -> Table:
     )
     if model and len(unknown := present[locate(present + shift, numbers) < 0]) > len(selection.terms):
         selection.notify(f"passed over {len(unknown):,} indices that the model lacks, such as {unknown[0]}")
-    if selection.terms:
-        terms = [
-            selection.field(role, name, column_number(name) - shift) for role, name in selection.terms.items()
-        ]
-        labels, table.fields, table.rows = table.blocks, terms + fields, 0
-        values = [rows.select(np.array([field.index])).dense(1) for field in terms]
-        table.blocks = []
-        table.add_block(np.hstack([*values, np.concatenate(labels)]), lines.tolist())
-    return attach_features(table, rows.select(numbers - shift), numbers, schema, lines)
+    terms = [
+        selection.field(role, name, column_number(name) - shift) for role, name in selection.terms.items()
+    ]
+    columns = {field: from_numbers(rows.column(field.index)) for field in terms}
+    if selection.wants_target:
+        columns[selection.field("target", options.target or "label", -1)] = labels
+    table = settle(Table(columns, lines, selection.notify, "line"), NumberReader(selection, "line"))
+    return attach_features(table, rows.select(numbers - shift), numbers, schema, selection)
 
 
-def _read_rows(source: Source, table: Table, limited: bool) -> tuple[SparseRows, Integers, Integers]:
-    """Every row, the line of each, and the indices that occur. The labels go into the table."""
-    nothing = np.zeros(0, dtype=np.int64)
-    lengths, columns, values, lines = [np.zeros(1, dtype=np.int64)], [nothing], [np.zeros(0)], [nothing]
-    present, counted, uncounted, stored = nothing, 0, 0, 0
+def _read_rows(source: Source, limited: bool) -> tuple[SparseRows, TypedColumn, Integers, Integers]:
+    """Every row, the label and the line of each, and the indices that occur."""
+    parts: list[Parsed] = []
+    spellings: dict[str, int] = {}
+    codes: list[int] = []
+    present, counted, uncounted, stored = np.zeros(0, dtype=np.int64), 0, 0, 0
     while text := source.take():
         check_nonzeros(source.count_ahead(b":\n", stored, most_nonzeros()))
-        part, labels, numbers = parse_lines(text, source.line)
+        part = parse_lines(text, source.line)
         source.line += text.count("\n")
-        table.add_cells([labels] * len(table.fields), numbers.tolist())
-        lengths.append(np.diff(part.starts))
-        columns.append(part.columns.astype(np.int32) if part.columns.max(initial=0) < 2**31 else part.columns)
-        values.append(part.values)
-        lines.append(numbers)
-        check_nonzeros(stored := stored + len(part.values) + part.rows)
+        codes += [spellings.setdefault(label, len(spellings)) for label in part.labels]
+        parts.append(part._replace(labels=[]))
+        check_nonzeros(stored := stored + len(part.values) + len(part.lines))
         if (uncounted := uncounted + len(part.values)) > max(len(present) // 2, 2**18):
-            present, counted, uncounted = distinct(present, *columns[counted:]), len(columns), 0
+            present = distinct(present, *(part.indices for part in parts[counted:]))
+            counted, uncounted = len(parts), 0
             check_feature_count(len(present) * limited)
-    if not table.rows:
+    if not codes:
         raise InputError("there are no rows of data")
-    present = distinct(present, *columns[counted:])
-    rows = SparseRows(np.cumsum(np.concatenate(lengths)), np.concatenate(columns[1:]), np.concatenate(values))
-    return rows, np.concatenate(lines), present
+    present = distinct(present, *(part.indices for part in parts[counted:]))
+    rows = SparseRows(
+        np.cumsum(np.concatenate([[0], *(part.lengths for part in parts)])),
+        np.concatenate([part.indices for part in parts]),
+        np.concatenate([part.values for part in parts]),
+    )
+    labels = TypedColumn.of_codes(np.array(codes), list(spellings), untyped=True)
+    return rows, labels, np.concatenate([part.lines for part in parts]), present

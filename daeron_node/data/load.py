@@ -10,16 +10,19 @@ import numpy as np
 
 from daeron_node.arrays import Floats
 from daeron_node.data.assemble import assemble
+from daeron_node.data.budget import check_cells
 from daeron_node.data.delimited import read_delimited
+from daeron_node.data.extras import require
 from daeron_node.data.formats import TITLES, binary_format
+from daeron_node.data.frames import read_memory
 from daeron_node.data.options import FORMATS, Notify, ReadOptions
-from daeron_node.data.selection import Selection
+from daeron_node.data.selection import Apart, Selection
 from daeron_node.data.shard import Shard
 from daeron_node.data.source import Source, unpacked
 from daeron_node.data.table import Table
 from daeron_node.errors import InputError
-from daeron_node.limits import LEAST_MAGNITUDE
-from daeron_node.protocol.schema import Schema, feature_names, listed
+from daeron_node.limits import LEAST_MAGNITUDE, MAX_MAGNITUDE, check_feature_count
+from daeron_node.protocol.schema import Schema, feature_names, listed, numbered
 
 Path = str | os.PathLike[str]
 
@@ -31,7 +34,7 @@ def load_shard(path: Path, options: ReadOptions, notify: Notify, *, growing: boo
     """
     table = read_file(path, options, notify, growing=growing)
     with _naming(path):
-        return _with_tiny_columns_named(assemble(table), table.notify)
+        return _with_tiny_columns_named(assemble(table, options), table.notify)
 
 
 def shard_from_memory(
@@ -48,14 +51,32 @@ def shard_from_memory(
 
     Without `y`, the target is a column of X. A clean C-ordered float64 array is not copied.
     """
-    from daeron_node.data.memory import read_memory, wrap_clean_array
-
     target = None if options.target_kind == "none" else y
     given = {"weights": weights, "offset": offset, "exposure": exposure, "target": target}
     apart = {role: values for role, values in given.items() if values is not None}
-    selection = Selection(options, notify, apart=apart)
-    shard = wrap_clean_array(X, apart, selection) or assemble(read_memory(X, apart, selection))
+    shard = _wrap_clean_array(X, apart, options)
+    shard = shard or assemble(read_memory(X, Selection(options, notify, apart=apart)), options)
     return _with_tiny_columns_named(shard, notify)
+
+
+def _wrap_clean_array(X: Any, apart: Apart, options: ReadOptions) -> Shard | None:
+    """A shard that shares X's memory, if X is a numeric array and every row and column of it is used."""
+    selection = Selection(options, lambda message: None, apart=apart)
+    if type(X) is not np.ndarray or X.ndim != 2 or X.dtype.kind not in "fiub" or not X.size:
+        return None
+    names_columns = options.columns or options.drop or options.text or options.numbers or options.names
+    if names_columns or options.missing or options.missing_in or selection.terms or selection.wants_target:
+        return None
+    check_feature_count(X.shape[1])
+    check_cells(*X.shape)
+    features = np.ascontiguousarray(X, dtype=np.float64)
+    if not -MAX_MAGNITUDE <= features.min() <= features.max() <= MAX_MAGNITUDE:
+        return None
+    # The target takes the usual way, beside one column. If it has gaps, so must everything else.
+    narrow = assemble(read_memory(features[:, :1], selection), options)
+    if len(narrow.target) < len(X):
+        return None
+    return narrow._replace(features=features, schema=numbered(narrow.schema, X.shape[1]))
 
 
 def _with_tiny_columns_named(shard: Shard, notify: Notify) -> Shard:
@@ -88,6 +109,9 @@ def read_file(
     if options.skip < 0:
         raise InputError(f"--skip can't be negative, as {options.skip} is")
     selection = Selection(options, lambda message: notify(f"{os.fspath(path)}: {message}"), model)
+    if os.path.isdir(path):
+        with _naming(path):
+            return _read_folder(os.fspath(path), selection)
     with _naming(path), open(path, "rb") as file:
         kind = options.format if options.format in TITLES else binary_format(file)
         return _read_binary(kind, file, selection) if kind else _read_text(file, selection, growing)
@@ -108,9 +132,22 @@ def _read_binary(kind: str, file: io.BufferedReader, selection: Selection) -> Ta
         from daeron_node.data.stata import read_stata
 
         return read_stata(file, selection)
-    from daeron_node.data.arrow_files import read_arrow, read_parquet
+    require("pyarrow.parquet" if kind == "parquet" else "pyarrow", "parquet", TITLES[kind])
+    from daeron_node.data.arrow import read_arrow, read_parquet
 
-    return (read_parquet if kind == "parquet" else read_arrow)(file, selection)
+    return (read_parquet if kind == "parquet" else read_arrow)(file.name, selection)
+
+
+def _read_folder(path: str, selection: Selection) -> Table:
+    names = (name for _, _, files in os.walk(path) for name in files)
+    if selection.options.format != "parquet" and not any(
+        name.endswith((".parquet", ".parq")) for name in names
+    ):
+        raise InputError("cannot read it (it is a folder, and holds no Parquet file)")
+    require("pyarrow.dataset", "parquet", "a Parquet folder")
+    from daeron_node.data.arrow import read_parquet_folder
+
+    return read_parquet_folder(path, selection)
 
 
 def _read_text(file: io.BufferedReader, selection: Selection, growing: bool) -> Table:

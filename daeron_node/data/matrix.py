@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 
 from daeron_node.arrays import Integers
-from daeron_node.data.columns import Apart, add_apart, fill_table
-from daeron_node.data.fields import Field
+from daeron_node.data.frames import table_of
 from daeron_node.data.index_base import shift_to_model
 from daeron_node.data.selection import Selection
 from daeron_node.data.sparse import SparseRows, check_nonzeros
 from daeron_node.data.sparse_table import attach_features, chosen_columns, column_number
-from daeron_node.data.table import Table
+from daeron_node.data.table import Field, Table
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_COLUMNS, check_feature_count, check_width
 from daeron_node.protocol.indices import distinct
@@ -28,7 +27,7 @@ from daeron_node.protocol.schema import (
 Picked = tuple[Integers, Schema, list[Field]]  # the features' columns, their schema, and the other fields
 
 
-def read_matrix(X: Any, apart: Apart, selection: Selection) -> Table:
+def read_matrix(X: Any, selection: Selection) -> Table:
     if len(X.shape) != 2 or X.dtype.kind not in "fiub":
         raise InputError(f"X must have rows and columns of real numbers, but is {X.dtype} of shape {X.shape}")
     count, width = X.shape
@@ -41,29 +40,26 @@ def read_matrix(X: Any, apart: Apart, selection: Selection) -> Table:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     rows = SparseRows(matrix.indptr, matrix.indices[: matrix.nnz], matrix.data[: matrix.nnz])
-    options, model, target_apart = selection.options, selection.model, "target" in apart
+    options, model = selection.options, selection.model
     # Where columns are chosen, the schema must tell those left out from those that are only empty.
     chosen = options.columns or options.drop or options.every_column or selection.terms
     if options.names or (column_numbers(model) is None if model else chosen and width <= MAX_COLUMNS):
-        numbers, schema, fields = _pick_by_name(width, selection, target_apart)
+        numbers, schema, fields = _pick_by_name(width, selection)
     else:
-        numbers, schema, fields = _pick_by_number(distinct(rows.columns), width, selection, target_apart)
-    columns = [rows.select(np.array([field.index])).dense(1) for field in fields]
-    fields, columns = add_apart(fields, columns, apart, selection)
-    table = Table(fields, selection, unit="row")
-    fill_table(table, columns, rows=count)
-    return attach_features(table, rows.select(numbers), numbers, schema, range(count))
+        numbers, schema, fields = _pick_by_number(distinct(rows.columns), width, selection)
+    table = table_of({field: rows.column(field.index) for field in fields}, selection, count)
+    return attach_features(table, rows.select(numbers), numbers, schema, selection)
 
 
-def _pick_by_name(width: int, selection: Selection, target_apart: bool) -> Picked:
-    names = selection.given_names(width) or selection.positional_names(width, not target_apart)
-    fields = selection.pick(names, target_apart=target_apart)
+def _pick_by_name(width: int, selection: Selection) -> Picked:
+    names = selection.given_names(width) or selection.positional_names(width)
+    fields = selection.pick(names)
     features = [field for field in fields if field.role == "feature"]
     schema = selection.model or compact(Schema("", tuple(Column(field.name) for field in features)))
-    return np.array([field.index for field in features]), schema, fields[len(features) :]
+    return np.array([field.index for field in features], dtype=np.int64), schema, fields[len(features) :]
 
 
-def _pick_by_number(present: Integers, width: int, selection: Selection, target_apart: bool) -> Picked:
+def _pick_by_number(present: Integers, width: int, selection: Selection) -> Picked:
     options, model = selection.options, selection.model
     fields = [selection.field(role, name, _column(name, width)) for role, name in selection.terms.items()]
     if model:
@@ -75,7 +71,7 @@ def _pick_by_number(present: Integers, width: int, selection: Selection, target_
             raise InputError(f"the model takes {expected or len(numbers):,} columns, but X has {width:,}")
         shift = shift_to_model(present, True, width, model, options) if model.sparse else 0
         return numbers - shift, model, fields
-    if selection.wants_target and not target_apart:
+    if selection.wants_target:
         if name_key(options.target) in ("", "y"):
             width -= 1
             fields.append(selection.field("target", "y", width))

@@ -4,8 +4,6 @@ import io
 import math
 import warnings
 import zipfile
-import zlib
-from tokenize import TokenError
 from typing import IO, Any
 
 import numpy as np
@@ -14,7 +12,7 @@ from numpy.typing import NDArray
 
 from daeron_node.data.budget import check_cells
 from daeron_node.data.extras import require
-from daeron_node.data.memory import read_memory
+from daeron_node.data.frames import read_memory
 from daeron_node.data.selection import Selection
 from daeron_node.data.sparse import check_nonzeros
 from daeron_node.data.table import Table
@@ -23,10 +21,6 @@ from daeron_node.limits import check_column_count, check_feature_count, check_wi
 from daeron_node.protocol.schema import listed, match_names, quoted
 
 _NAME_ARRAYS = ("columns", "feature_names")
-_DAMAGED = (
-    ValueError, TypeError, LookupError, OverflowError, SyntaxError, TokenError, EOFError, OSError,
-    RuntimeError, zipfile.BadZipFile, zlib.error,
-)  # fmt: skip
 
 
 def read_npz(file: io.BufferedReader, selection: Selection) -> Table:
@@ -36,15 +30,15 @@ def read_npz(file: io.BufferedReader, selection: Selection) -> Table:
             arrays: dict[str, Any] = _arrays(file)
         if {"format", "shape", "data"} <= arrays.keys() and not arrays["format"].shape:
             arrays["X"] = _sparse_matrix(arrays)
-    except InputError:
+    except (InputError, MemoryError):
         raise
-    except _DAMAGED as error:
+    except Exception as error:  # a damaged file fails in many ways
         raise InputError(f"the file is no readable .npz file ({error})") from None
     matrices = [name for name, array in arrays.items() if array.ndim == 2 or array.dtype.names]
     if len(matrices) > 1:
         matrices = [name for name in matrices if name in ("X", "x")]
     if not matrices and all(array.ndim == 1 or not array.shape for array in arrays.values()):
-        return read_memory({name: array for name, array in arrays.items() if array.ndim}, {}, selection)
+        return read_memory({name: array for name, array in arrays.items() if array.ndim}, selection)
     if len(matrices) != 1:
         raise InputError(f"the file needs one 2-D array X and a target y, but it has {listed(arrays)}")
     X = arrays.pop(matrices[0])
@@ -64,7 +58,7 @@ def read_npz(file: io.BufferedReader, selection: Selection) -> Table:
             apart["target"], options = arrays[name], options._replace(target=options.target or name)
         elif not in_matrix:
             raise InputError(f"say with --target which of the arrays {listed(others)} is the target")
-    return read_memory(X, apart, Selection(options, selection.notify, selection.model, apart))
+    return read_memory(X, Selection(options, selection.notify, selection.model, apart))
 
 
 def _sparse_matrix(arrays: dict[str, Any]) -> Any:

@@ -28,6 +28,7 @@ class ReadOptions(NamedTuple):
     skip: int = 0  # lines to pass over at the top
     names: tuple[str, ...] = ()  # the columns' names, in the file's order
     missing: tuple[str, ...] = ()  # spellings of a missing cell, besides the usual ones
+    missing_in: tuple[str, ...] = ()  # the same for one column, as COLUMN=TEXT
     not_missing: tuple[str, ...] = ()  # usual spellings that are values here, such as NA for Namibia
     sheet: str = ""  # of a workbook
     index_base: str = ""  # "0" or "1": the first index of a LIBSVM file that has no index 0
@@ -37,3 +38,5 @@ class ReadOptions(NamedTuple):
     offset: str = ""
     exposure: str = ""
     every_column: bool = False  # keep the empty columns of sparse rows
+    event: str = ""  # the label whose odds are modelled
+    numbers: tuple[str, ...] = ()  # columns to read as numbers, whatever labels their values have

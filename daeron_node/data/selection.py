@@ -1,13 +1,14 @@
 """Which of a table's columns are used, and as what."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from daeron_node.data.cells import clean_text
-from daeron_node.data.fields import Field
+from daeron_node.data.cells import Missing, clean_text
 from daeron_node.data.options import ROW_TERMS, TARGET_KINDS, Notify, ReadOptions
+from daeron_node.data.table import Field
 from daeron_node.errors import InputError
 from daeron_node.limits import check_column_count
 from daeron_node.protocol.schema import (
@@ -22,24 +23,34 @@ from daeron_node.protocol.schema import (
     with_names,
 )
 
+Apart = Mapping[str, Any]  # by role: the values of the target and the row terms that come beside the table
+
 
 class Selection:
-    """Picks columns by the options for a fit, or by a model's schema for a prediction.
-
-    `apart` has the roles whose values come beside the table, and so aren't looked for in it.
-    """
+    """Picks columns by the options for a fit, or by a model's schema for a prediction."""
 
     def __init__(
-        self, options: ReadOptions, notify: Notify, model: Schema | None = None, apart: Collection[str] = ()
+        self, options: ReadOptions, notify: Notify, model: Schema | None = None, apart: Apart | None = None
     ) -> None:
         if options.target_kind not in TARGET_KINDS:
             raise InputError(f"target_kind is one of {listed(TARGET_KINDS)}, not {options.target_kind!r}")
         if options.index_base not in ("", "0", "1"):
             raise InputError(f"--index-base is 0 or 1, not {options.index_base!r}")
+        apart = apart or {}
         self.options, self.notify, self.model = options, notify, model
-        self.wants_target = model is None and options.target_kind != "none"
-        self.term_names: dict[str, str] = {role: getattr(model or options, role, "") for role in ROW_TERMS}
-        self.terms = {role: name for role, name in self.term_names.items() if name and role not in apart}
+        self.missing = Missing(options)
+        self._unlabelled = set(map(name_key, options.numbers))
+        # The target and the row terms that are to be found among the table's columns.
+        self.wants_target = model is None and options.target_kind != "none" and "target" not in apart
+        names = {role: getattr(model or options, role, "") for role in ROW_TERMS}
+        self.terms: dict[str, str] = {
+            role: name for role, name in names.items() if name and role not in apart
+        }
+        self.apart: dict[Field, Any] = {}
+        for role, values in apart.items():
+            own = getattr(values, "name", None)
+            name = names.get(role, options.target) or (clean_text(own) if isinstance(own, str) else "")
+            self.apart[self.field(role, name or ("y" if role == "target" else role), -1)] = values
 
     @cached_property
     def model_columns(self) -> tuple[Column, ...]:
@@ -52,10 +63,32 @@ class Selection:
         names = [c.name for c in self.model_columns] if self.model else [options.target, *options.columns]
         return set(map(name_key, [*names, *self.terms.values()])) - {""}
 
-    def field(self, role: str, name: str, index: int) -> Field:
-        """The target's field, or that of a row term."""
-        is_label = role == "target" and self.options.target_kind in ("label", "classes")
-        return Field(name, index, "label" if is_label else "number", role=role)
+    def field(self, role: str, name: str, index: int, kind: str = "", levels: tuple[str, ...] = ()) -> Field:
+        unlabelled = name_key(name) in self._unlabelled
+        if role == "target" and self.options.target_kind in ("label", "classes"):
+            kind = "label"
+        elif role != "feature" or (unlabelled and not kind):
+            kind = "number"
+        return Field(name, index, role, kind, self.missing_in(name), unlabelled, levels)
+
+    def missing_in(self, name: str) -> Missing:
+        own = [text for choice in self.options.missing_in if (text := _value_for(name, choice)) is not None]
+        return Missing(self.options, own) if own else self.missing
+
+    def column_names(self, keys: Sequence[Any]) -> list[str]:
+        """The names that the flags refer to. None among a frame's keys is a column that is left out."""
+        width, model = len(keys), self.model
+        check_column_count(width // 2)
+        if given := self.given_names(width):
+            return given
+        # A frame made from an array has the names 0, 1, 2 and so on.
+        if list(keys) != list(range(width)):
+            return self.distinct(["" if key is None else clean_text(str(key)) for key in keys])
+        if model and not model.sparse and not self.terms and width != len(self.model_columns) > 0:
+            raise InputError(
+                f"the model takes {model.width or column_count(model):,} columns, but X has {width:,}"
+            )
+        return self.positional_names(width)
 
     def given_names(self, width: int) -> list[str]:
         given = self.options.names
@@ -63,7 +96,7 @@ class Selection:
             raise InputError(f"there are {len(given):,} names for {width:,} columns")
         return self.distinct(list(map(clean_text, given)))
 
-    def positional_names(self, width: int, with_target: bool) -> list[str]:
+    def positional_names(self, width: int) -> list[str]:
         """Names for columns that have none."""
         first = 0
         if model := self.model:
@@ -76,14 +109,14 @@ class Selection:
 
                 first = shift_to_model(np.arange(width), True, width, model, self.options)
         names = [f"x{index}" for index in range(first, first + width)]
-        if names and with_target and self.wants_target and name_key(self.options.target) in ("", "y"):
+        if names and self.wants_target and name_key(self.options.target) in ("", "y"):
             names[-1] = "y"
         return names
 
-    def pick(self, names: Sequence[str], advice: str = "", target_apart: bool = False) -> list[Field]:
+    def pick(self, names: Sequence[str], advice: str = "", stored_index: Collection[int] = ()) -> list[Field]:
         """The features, the row terms, then the target. Columns with an empty name are passed over.
 
-        With `target_apart`, the target is not among the names, and the caller adds its field.
+        So are those of a frame's stored index, unless a flag names them.
         """
         terms = [
             self.field(role, names[place], place)
@@ -96,46 +129,55 @@ class Selection:
             return self._pick_for_model(names, advice) + terms
         options = self.options
         taken = {field.index: field.role for field in terms}
-        target = None if target_apart else self._find_target(names, advice, taken)
+        target = self._find_target(names, advice, {*taken, *stored_index})
         if target is not None and target in taken:
             raise InputError(f"--{taken[target]} names the target {quoted(names[target])}")
+        every_name = [*names, *(field.name for field in self.apart)]
         chosen = self._find("--columns", options.columns, names, advice)
         text = set(self._find("--text", options.text, names, advice))
+        numbers = self._find("--numbers", options.numbers, every_name, advice)
+        for choice in options.missing_in:
+            if all(_value_for(name, choice) is None for name in every_name):
+                raise InputError(
+                    f"--missing-in {quoted(choice)} is not COLUMN=TEXT for any of the columns "
+                    f"{listed(filter(None, names), 60)}"
+                )
         # Sites needn't all have a column that the job leaves out.
         dropped = match_names(options.drop, names)
         if absent := [name for name, place in zip(options.drop, dropped, strict=True) if place is None]:
             self.notify(f"--drop names {listed(absent)}, which is not among the columns")
         if target is not None and target in dropped:
             raise InputError(f"--drop names the target {quoted(names[target])}")
-        unused = {
-            *dropped,
-            target,
-            *(taken.keys() - set(chosen)),
-        }  # --columns may make a row term a feature too
+        unused = {*dropped, target, *(taken.keys() - set(chosen))}  # --columns may make a row term a feature
+        if not chosen and (index := set(stored_index) - {*unused, *text, *numbers}):
+            unused |= index
+            if named := [names[place] for place in sorted(index) if names[place]]:
+                self.notify(f"left out {listed(named)}, which is pandas' index; --columns can name it")
         fields = [
-            Field(names[index], index, "text" if index in text else "unknown")
+            self.field("feature", names[index], index, "text" if index in text else "")
             for index in chosen or range(len(names))
             if names[index] and index not in unused
         ]
         check_column_count(len(fields))
         if not fields:
-            raise InputError(
-                f"no column is left as a feature; the columns are {listed(filter(None, names))}. "
-                "If the file has more, name its separator with --sep"
-            )
+            hint = "; if the file has more columns, name its separator with --sep" * (len(names) == 1)
+            if options.target_kind == "none":
+                raise InputError(f"no column is left as a feature{hint}")
+            self.notify(f"no column is left as a feature, so the model has only an intercept{hint}")
         if target is not None:
             terms.append(self.field("target", names[target], target))
         return fields + terms
 
-    def _find_target(self, names: Sequence[str], advice: str, taken: dict[int, str]) -> int | None:
+    def _find_target(self, names: Sequence[str], advice: str, taken: set[int]) -> int | None:
         if not self.wants_target:
             return None
         if self.options.target:
             return self._find("--target", [self.options.target], names, advice)[0]
         dropped = {*match_names(self.options.drop, names), *taken}
         last = max((i for i, name in enumerate(names) if name and i not in dropped), default=None)
-        if last is not None:
-            self.notify(f"the target is the last column, {quoted(names[last])}; --target names another")
+        if last is None:
+            raise InputError(f"no column is left as the target; the columns are {listed(names)}")
+        self.notify(f"the target is the last column, {quoted(names[last])}; --target names another")
         return last
 
     def _find(self, flag: str, wanted: Sequence[str], names: Sequence[str], advice: str) -> list[int]:
@@ -155,7 +197,7 @@ class Selection:
                 f"the model needs {listed(absent)}, but the columns are {listed(filter(None, names))}{advice}"
             )
         return [
-            Field(name, place, "text" if levels else "number", levels=levels)
+            self.field("feature", name, place, "text" if levels else "number", levels)
             for (name, levels), place in zip(self.model_columns, places, strict=True)
             if place is not None
         ]
@@ -181,3 +223,9 @@ class Selection:
         if renamed := [new for old, new in zip(names, result, strict=True) if new != old]:
             self.notify(f"columns that repeat an earlier name are called {listed(renamed, 6)}")
         return result
+
+
+def _value_for(name: str, choice: str) -> str | None:
+    """The TEXT of COLUMN=TEXT, if it names this column. Either may hold a = of its own."""
+    splits = ((choice[:at], choice[at + 1 :]) for at, mark in enumerate(choice) if mark == "=")
+    return next((text for column, text in splits if name and name_key(column) == name_key(name)), None)

@@ -7,18 +7,11 @@ from typing import IO, cast
 
 from daeron_node.data.formats import refuse_other_formats
 from daeron_node.data.options import Notify
+from daeron_node.decoding import encoding_of
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_LINE_LENGTH
 
 BLOCK_BYTES = 2**18
-
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
 
 
 def unpacked(file: io.BufferedReader) -> IO[bytes]:
@@ -53,10 +46,11 @@ class Source:
         self._unread = _read_block(file)
         self._ready = self._partial = ""
         self._ended = False
+        self._encoding = ""  # until the first block that is more than ASCII
+        self._newlines = io.IncrementalNewlineDecoder(None, translate=True)
         refuse_other_formats(self._unread)
-        evident = encoding or _evident_encoding(self._unread)
-        self._may_be_windows = not evident
-        self._set_encoding(evident or "utf-8")
+        if encoding:
+            self._set_encoding(encoding)
         self._ready = self._next_lines().removeprefix("\ufeff")
 
     def head(self) -> list[str]:
@@ -110,13 +104,7 @@ class Source:
 
     def _next_lines(self) -> str:
         while not self._ended:
-            data, self._unread = self._unread or _read_block(self._file), b""
-            self._ended = not data
-            text = self._partial + self._decode(data)
-            # A carriage return at the very end may be the first half of a CRLF.
-            held = "\r" if text.endswith("\r") and not self._ended else ""
-            if "\r" in text:
-                text = text.removesuffix(held).replace("\r\n", "\n").replace("\r", "\n")
+            text = self._partial + self._newlines.decode(self._decode(self._next_bytes()), self._ended)
             if self._ended and not self.growing:
                 text = text.removesuffix("\x1a")  # the end-of-file mark of DOS
                 text += "\n" if text and not text.endswith("\n") else ""
@@ -125,48 +113,44 @@ class Source:
                 raise InputError(
                     f"line {self._line_after('')} is longer than the limit of {MAX_LINE_LENGTH:,} characters"
                 )
-            self._partial = text[cut:] + held
+            self._partial = text[cut:]
             if self._ended and self._partial.strip():
                 self._notify("the last line has no line end yet, and is left out until it has one")
             if cut:
                 return text[:cut].replace("\0", " ")  # fixed-width exports pad with NULs
         return ""
 
+    def _next_bytes(self) -> bytes:
+        """A block that doesn't end within a character, in any of the encodings that are found."""
+        more = _read_block(self._file)
+        data, self._ended = self._unread, not more
+        ends = (end for end in range(len(data) // 4 * 4, 0, -4) if data[end - 2 : end].isascii())
+        end = next(ends, len(data)) if more else len(data)
+        self._unread = data[end:] + more
+        return data[:end]
+
     def _decode(self, data: bytes) -> str:
-        state = self._decoder.getstate()
-        try:
-            text = self._decoder.decode(data, final=not data and not self.growing)
-        except UnicodeError as error:
-            data = state[0] + data
-            if self._may_be_windows and data[: getattr(error, "start", 0)].isascii():
-                self._may_be_windows = False
-                self._set_encoding("cp1252")
+        # The last character of a growing file may be only half written.
+        whole = data[: data.rfind(b"\n") + 1] if self.growing and self._ended and b"\0" not in data else data
+        if not self._encoding and (not whole.isascii() or b"\0" in whole):
+            if not (encoding := encoding_of(whole)):
+                raise InputError(
+                    "the file is not text in UTF-8, 16, 32 or Windows-1252; name its --encoding, "
+                    "or save it as CSV, LIBSVM, NumPy, Parquet, Arrow, Excel or Stata"
+                )
+            if encoding == "cp1252":
                 self._notify("the text is not UTF-8, so it is read as Windows-1252; --encoding names another")
-                return self._decode(data)
-            self._decoder.setstate((b"", state[1]))
+            self._set_encoding(encoding.replace("_", "-"))
+        if not self._encoding:
+            return data.decode("ascii", "replace")
+        try:
+            return self._decoder.decode(data, final=self._ended and not self.growing)
+        except UnicodeError as error:
             before = data[: getattr(error, "start", 0)].decode(self._encoding, "replace")
             raise InputError(
                 f"line {self._line_after(before)} is not {self._encoding} text; "
                 "name the file's encoding with --encoding"
             ) from None
-        self._may_be_windows = self._may_be_windows and text.isascii()
-        return text
 
     def _line_after(self, text: str) -> int:
         return self.line + self._ready.count("\n") + text.count("\n")
-
-
-def _evident_encoding(start: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if start.startswith(mark):
-            return encoding
-    start = start[:4096]
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) < max(even, odd) / 8:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    controls = bytes([*range(1, 9), *range(14, 26), *range(28, 31)])
-    if len(start) - len(start.translate(None, controls)) > len(start) / 25:
-        raise InputError(
-            "the file is not text; daeron reads CSV, LIBSVM, NumPy, Parquet, Arrow, Excel and Stata files"
-        )
-    return ""

@@ -44,6 +44,9 @@ class SparseRows(NamedTuple):
         before = np.concatenate([[0], np.cumsum(kept)])
         return SparseRows(before[self.starts], places[kept], self.values[kept])
 
+    def column(self, number: int) -> Floats:
+        return self.select(np.array([number])).dense(1).ravel()
+
     def keep(self, rows: NDArray[np.bool_]) -> "SparseRows":
         if rows.all():
             return self

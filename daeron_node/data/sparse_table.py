@@ -2,16 +2,17 @@
 
 import math
 import re
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from daeron_node.arrays import Integers
 from daeron_node.data.selection import Selection
+from daeron_node.data.settle import first_too_large, too_large
 from daeron_node.data.sparse import SparseRows
-from daeron_node.data.table import Table, too_large
+from daeron_node.data.table import Table
 from daeron_node.errors import InputError
-from daeron_node.limits import MAX_COLUMNS, MAX_MAGNITUDE, check_feature_count
+from daeron_node.limits import MAX_COLUMNS, check_feature_count
 from daeron_node.protocol.indices import pack_indices
 from daeron_node.protocol.schema import Column, Schema, column_numbers, name_key, quoted
 
@@ -46,19 +47,20 @@ def chosen_columns(present: Integers, schema: Schema, selection: Selection) -> t
 
 
 def attach_features(
-    table: Table, rows: SparseRows, numbers: Integers, schema: Schema, lines: Sequence[int] | Integers
+    table: Table, rows: SparseRows, numbers: Integers, schema: Schema, selection: Selection
 ) -> Table:
     """Checks the rows' values and makes them the table's features."""
-    if table.missing.numbers:
-        rows = rows._replace(
-            values=np.where(np.isin(rows.values, table.missing.numbers), math.nan, rows.values)
-        )
-    if (large := (rows.values > MAX_MAGNITUDE) | (rows.values < -MAX_MAGNITUDE)).any():
-        entry = int(large.argmax())
-        place = rows.columns[entry]
-        name = schema.columns[place].name if schema.columns else f"x{numbers[place]}"
-        raise too_large(
-            f"{table.unit} {lines[rows.row_of(entry)]}, column {quoted(name)}", float(rows.values[entry])
-        )
-    table.sparse = rows, schema
-    return table
+
+    def name_of(place: int) -> str:
+        return schema.columns[place].name if schema.columns else f"x{numbers[place]}"
+
+    if selection.missing.numbers or selection.options.missing_in:
+        gaps = selection.missing.among(rows.values)
+        for place in range(len(numbers)) if selection.options.missing_in else ():
+            if (own := selection.missing_in(name_of(place))) is not selection.missing:
+                gaps |= (rows.columns == place) & own.among(rows.values)
+        rows = rows._replace(values=np.where(gaps, math.nan, rows.values))
+    if (entry := first_too_large(rows.values)) is not None:
+        line, name = table.lines[rows.row_of(entry)], name_of(rows.columns[entry])
+        raise too_large(f"{table.unit} {line}, column {quoted(name)}", float(rows.values[entry]))
+    return replace(table, sparse=(rows, schema))

@@ -1,11 +1,10 @@
 """The columns, levels and labels that the nodes of a job agree on."""
 
-import math
-import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from daeron_node.arrays import Integers
 from daeron_node.errors import InputError
@@ -28,6 +27,13 @@ from daeron_node.protocol.indices import (
     pack_indices,
     unpack_indices,
 )
+from daeron_node.protocol.names import arranged, is_event, match_levels
+from daeron_node.protocol.names import level_key as level_key
+from daeron_node.protocol.names import listed as listed
+from daeron_node.protocol.names import match_names as match_names
+from daeron_node.protocol.names import name_key as name_key
+from daeron_node.protocol.names import quoted as quoted
+from daeron_node.protocol.names import sort_labels as sort_labels
 
 _FEW_COLUMNS = 1_000  # a table with more, all called x0, x1 and so on, has them packed
 
@@ -40,7 +46,7 @@ class Column(NamedTuple):
 class Schema(NamedTuple):
     target: str  # empty when there is none, as for a custom objective
     columns: tuple[Column, ...]
-    labels: tuple[str, ...] = ()  # a classifier's labels, sorted
+    labels: tuple[str, ...] = ()  # a classifier's labels; of two, the last is the event
     sparse: bool = False  # absent columns are zeros, as in LIBSVM files
     inputs: tuple[str, ...] = ()  # the data's features, where `columns` are a custom objective's own unknowns
     indices: bytes = b""  # in place of `columns`: the packed numbers of numeric columns, where 7 is x7
@@ -49,60 +55,9 @@ class Schema(NamedTuple):
     multiclass: bool = False  # there may be more than two labels
     offset: str = ""  # the column that is added to the score
     exposure: str = ""  # the column whose log is added to the score
-
-
-def name_key(name: str) -> str:
-    """What two spellings of one name have in common."""
-    if not name.isascii():
-        name = unicodedata.normalize("NFC", name)
-    return " ".join(name.split()).casefold()
-
-
-def match_names(wanted: Sequence[str], available: Sequence[str]) -> list[int | None]:
-    """For each wanted name, its index among the available. Exact spellings win, so T and t may coexist."""
-    exact = {name: place for place, name in enumerate(available)}
-    places = [exact.get(name) for name in wanted]
-    if None not in places:
-        return places
-    taken = set(places)
-    loose: dict[str, int | None] = {}
-    for place, name in enumerate(available):
-        if place not in taken:
-            key = name_key(name)
-            loose[key] = None if key in loose else place
-    return [
-        loose.pop(name_key(name), None) if place is None else place
-        for name, place in zip(wanted, places, strict=True)
-    ]
-
-
-def level_key(level: str) -> str:
-    """Programs spell true and false in their own letter case. Other levels match exactly."""
-    return level.lower() if level.lower() in ("true", "false") else level
-
-
-def quoted(text: str) -> str:
-    """A name or a value as a message shows it: short, and with control characters escaped."""
-    return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def listed(names: Iterable[str], most: int = 30) -> str:
-    every = list(names)
-    shown = ", ".join(map(quoted, every[:most]))
-    return shown if len(every) <= most else f"{shown} and {len(every) - most:,} more"
-
-
-def sort_labels(labels: Iterable[str]) -> tuple[str, ...]:
-    """Distinct labels, in numeric order if all are numbers and in text order otherwise."""
-    ordered = sorted(set(labels))
-    if len(ordered) == 2 and set(map(level_key, ordered)) == {"false", "true"}:
-        ordered.sort(key=level_key)  # two sites may spell them TRUE and false
-    try:
-        if all(math.isfinite(float(label)) for label in ordered):
-            ordered.sort(key=float)
-    except ValueError:
-        pass
-    return tuple(ordered)
+    # Each order that some site's file gives to the levels of a column or to the labels of the target.
+    orders: tuple[Column, ...] = ()
+    event: str = ""  # the label that comes last, whatever the files say
 
 
 def feature_count(schema: Schema) -> int:
@@ -170,6 +125,8 @@ def feature_names(schema: Schema) -> list[str]:
 def _check_labels(schema: Schema, labels: Sequence[str], held: str) -> None:
     if not schema.multiclass and len(labels) > 2:
         raise InputError(f"this loss takes two labels, but {held}; --loss multinomial takes more")
+    if schema.event and len(labels) > 1 and not is_event(labels[-1], schema.event):
+        raise InputError(f"--event names {quoted(schema.event)}, but {held}")
     if len(labels) > MAX_CLASSES:
         raise InputError(f"a classifier has a limit of {MAX_CLASSES} labels, but {held}")
 
@@ -193,8 +150,9 @@ def validate(schema: Schema) -> Schema:
                 "leave it out with --drop"
             )
     check_level_count(sum(len(column.levels) for column in schema.columns))
+    check_level_count(sum(len(order.levels) for order in schema.orders))
     names = [column.name for column in schema.columns]
-    levels_used = (level for column in schema.columns for level in column.levels)
+    levels_used = (level for column in (*schema.columns, *schema.orders) for level in column.levels)
     longest = max((schema.target, *schema.labels, *names, *levels_used), key=len)
     if len(longest) > MAX_TEXT_LENGTH:
         raise InputError(f"{quoted(longest)} is longer than the limit of {MAX_TEXT_LENGTH:,} characters")
@@ -234,18 +192,28 @@ def merge(job: Schema, node: Schema) -> Schema:
             f"but {feature_count(job):,} in the job"
         )
     _check_spelling(f"the target {quoted(job.target)}", node.labels, job.labels)
-    labels = sort_labels({level_key(label): label for label in (*node.labels, *job.labels)}.values())
-    merged = _merge_features(job, node)._replace(labels=labels, multiclass=job.multiclass or node.multiclass)
+    orders = tuple(sorted({*job.orders, *node.orders}))
+    merged = _merge_features(job._replace(orders=orders), node)
+    labels = _united(Column(job.target, job.labels), node.labels, orders, job.event)
+    merged = merged._replace(labels=labels, multiclass=job.multiclass or node.multiclass)
     _check_labels(
         merged, labels, f"the job has {listed(job.labels, 6)} and the node has {listed(node.labels, 6)}"
     )
     return job if merged == job else validate(merged)
 
 
+def _united(known: Column, more: Sequence[str], orders: Sequence[Column], event: str = "") -> tuple[str, ...]:
+    new = [
+        level for level, place in zip(more, match_levels(more, known.levels), strict=True) if place is None
+    ]
+    own_orders = [order.levels for order in orders if name_key(order.name) == name_key(known.name)]
+    return arranged([*known.levels, *new], own_orders, event) if new or own_orders else known.levels
+
+
 def _merge_features(job: Schema, node: Schema) -> Schema:
     if job.sparse or node.sparse:
         job = _merge_numbering(job, node)
-    if (job.columns, job.indices) == (node.columns, node.indices):
+    if (job.columns, job.indices) == (node.columns, node.indices) and not job.orders:
         return job
     if node.indices:
         validate(node)
@@ -285,8 +253,6 @@ def _merge_numbering(job: Schema, node: Schema) -> Schema:
 
 
 def _merge_columns(job: Schema, node: Schema) -> tuple[Column, ...]:
-    if job.columns == node.columns:
-        return job.columns
     columns = list(job.columns)
     places = _places(node, job)
     if len(set(places) - {None}) < len(places) - places.count(None):
@@ -301,13 +267,11 @@ def _merge_columns(job: Schema, node: Schema) -> tuple[Column, ...]:
     if problems:
         raise InputError(f"the node's columns don't fit the job: {', and '.join(problems)}")
     for column, place in zip(node.columns, places, strict=True):
-        if place is not None and column.levels != columns[place].levels:
-            _check_same_kind(column, columns[place])
-            name, known = columns[place]
-            _check_spelling(f"column {quoted(name)}", column.levels, known)
-            levels = {level_key(level): level for level in (*column.levels, *known)}
-            if len(levels) > len(known):
-                columns[place] = Column(name, tuple(sorted(levels.values())))
+        if place is not None and (column.levels or columns[place].levels):
+            known = columns[place]
+            _check_same_kind(column, known)
+            _check_spelling(f"column {quoted(known.name)}", column.levels, known.levels)
+            columns[place] = Column(known.name, _united(known, column.levels, job.orders))
     if extra:
         # x2 before x10, whichever node joined first.
         columns = sorted(columns + extra, key=lambda column: (len(column.name), column.name))
@@ -324,7 +288,7 @@ def _check_same_kind(on_node: Column, in_job: Column) -> None:
         here, there = (text, "numbers") if on_node.levels else ("numbers", text)
         raise InputError(
             f"column {quoted(in_job.name)} holds {here} on the node but {there} in the job; "
-            "correct the file, or name the column in --text to read it as levels everywhere"
+            "correct the file, or name the column in --text or --numbers to read it alike everywhere"
         )
 
 
@@ -365,10 +329,10 @@ def positions(part: Schema, whole: Schema) -> Integers:
         if not column.levels:
             found.append(starts[place])
             continue
-        indices = {level_key(level): i for i, level in enumerate(whole.columns[place].levels, starts[place])}
-        if unknown := [level for level in column.levels if level_key(level) not in indices]:
+        matched = match_levels(column.levels, whole.columns[place].levels)
+        if unknown := [level for level, at in zip(column.levels, matched, strict=True) if at is None]:
             raise InputError(f"the job's column {quoted(column.name)} has no level {listed(unknown, 6)}")
-        found.extend(indices[level_key(level)] for level in column.levels)
+        found.extend(starts[place] + at for at in matched if at is not None)
     return np.array(found, dtype=np.int64)
 
 
@@ -385,6 +349,11 @@ def narrowed(job: Schema, parts: Iterable[Schema]) -> Schema:
         used[positions(part, job)] = True
     held = {level_key(label) for part in different for label in part.labels}
     labels = tuple(label for label in job.labels if level_key(label) in held)
+    return keeping(job, used, labels)
+
+
+def keeping(job: Schema, used: NDArray[np.bool_], labels: tuple[str, ...]) -> Schema:
+    """The job's schema with only the marked features, and these labels."""
     if used.all():
         return job if labels == job.labels else job._replace(labels=labels)
     if job.indices:

@@ -75,7 +75,7 @@ def test_numeric_codes_as_text():
         (np.ones(3), [1, 2, 3], "rows and columns"),
         ([[1, 2], [3]], [1, 2], "not a rectangular array"),
         (np.zeros((0, 2)), [], "no rows"),
-        (np.zeros((2, 0)), [1, 2], "no columns"),
+        (np.zeros((2, 0)), None, "no columns"),
         (np.array([[1, np.inf]]), [1], "row 0, column 'x1'.*infinite"),
         (np.eye(2), ["a", "b"], "needs a numeric target"),
         (np.eye(2), np.eye(2), "one value a row"),

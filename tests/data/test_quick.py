@@ -5,18 +5,13 @@ import random
 import numpy as np
 import pytest
 
-from daeron_node.data import source
-from daeron_node.data.decimals import MARGIN, parse_decimals
-from daeron_node.data.quick import QuickParser
+from daeron_node.data import delimited, source
+from daeron_node.data.numerals import plain_numbers
 from daeron_node.errors import InputError
 
 
 def parse(cells):
-    ends = MARGIN + np.cumsum([len(cell) + 1 for cell in cells]) - 1
-    starts = ends - [len(cell) for cell in cells]
-    points = starts + [cell.rfind(".") if "." in cell else len(cell) for cell in cells]
-    raw = b"\n" * MARGIN + ",".join(cells).encode() + b"\n"
-    return parse_decimals(np.frombuffer(raw, np.uint8), starts, points, ends)
+    return plain_numbers("".join(cell + "," for cell in cells).encode())
 
 
 @pytest.mark.parametrize("spell", [repr, "{:.18e}".format, "{:.6f}".format, "{:.0f}".format, "{:G}".format])
@@ -24,26 +19,25 @@ def test_numbers_as_programs_write_them_are_read_to_the_last_bit(spell):
     generator = np.random.default_rng(0)
     numbers = generator.standard_normal(50_000) * 10.0 ** generator.integers(-3, 6, 50_000)
     cells = list(map(spell, numbers.tolist()))
-    values, declined = parse(cells)
-    assert declined.mean() < 0.02
-    assert values[~declined].tobytes() == np.array(list(map(float, cells)))[~declined].tobytes()
+    assert parse(cells).tolist() == list(map(float, cells))
 
 
-def test_halfway_cases_round_to_even():
-    cells = [str(2**53 + i) for i in range(9)] + [f"{2**52 + i}.5" for i in range(9)] + ["9" * 19]
-    values, declined = parse(cells)
-    assert not declined.any()
-    assert values.tolist() == list(map(float, cells))
+def test_halfway_cases_and_long_integers_are_rounded_once():
+    integers = [str(2**53 + i) for i in range(9)]
+    for cells in (
+        integers,
+        [*integers, "9" * 19, "-" + "9" * 30],
+        [f"{2**52 + i}.5{tail}" for i in range(9) for tail in ("", "000000001")],
+    ):
+        assert parse(cells).tolist() == list(map(float, cells))
 
 
 def test_whatever_is_not_declined_is_what_float_reads():
     chance = random.Random(0)
-    cells = ["".join(chance.choices("0011599.e-+/:x", k=chance.randrange(8))) for _ in range(40_000)]
-    cells += ["".join(chance.choices("0000000123456789.", k=chance.randrange(30))) for _ in range(40_000)]
-    values, declined = parse(cells)
-    read = [cell for cell, no in zip(cells, declined, strict=True) if not no]
-    assert len(read) > 10_000
-    assert values[~declined].tolist() == list(map(float, read))
+    cells = ["".join(chance.choices("0011599.e-+", k=chance.randrange(8))) for _ in range(5_000)]
+    read = {cell: values.tolist() for cell in cells if (values := parse(["1", cell])) is not None}
+    assert len(read) > 500
+    assert read == {cell: [1, float(cell)] for cell in read}
 
 
 def messy_table(seed):
@@ -77,11 +71,11 @@ def test_quick_and_careful_parsers_agree(load, notices, monkeypatch):
         blocks.append(original(*arguments))
         return blocks[-1]
 
-    blocks, original = [], QuickParser.parse
+    blocks, original = [], delimited._Columns.add_block
     monkeypatch.setattr(source, "BLOCK_BYTES", 128)
     for seed in range(150):
-        monkeypatch.setattr(QuickParser, "parse", counted)
+        monkeypatch.setattr(delimited._Columns, "add_block", counted)
         quick = outcome(*messy_table(seed))
-        monkeypatch.setattr(QuickParser, "parse", lambda *arguments: None)
+        monkeypatch.setattr(delimited._Columns, "add_block", lambda *arguments: None)
         assert quick == outcome(*messy_table(seed)), seed
-    assert sum(block is not None for block in blocks) > len(blocks) / 2
+    assert sum(blocks) > 300

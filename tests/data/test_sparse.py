@@ -11,7 +11,7 @@ import daeron
 from daeron.local.handover import load_parked_shard, park_shard
 from daeron.local.sites import check_sites
 from daeron.predict import scores
-from daeron_node.data.libsvm_lines import parse_regular, parse_singly
+from daeron_node.data.libsvm_lines import _parse_regular, _parse_singly
 from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.data.shard import split_shard
@@ -131,8 +131,11 @@ def test_libsvm(load):
 
 
 def test_the_two_libsvm_parsers_agree():
-    text = "+1 2:0.5 10:-1e-07 11:1E5\n-1\n\n 3.5\t007:.25  9:12345678901234567890.5 12:-0\n0 1:1.\n"
-    np.testing.assert_equal(parse_regular(text, 4), parse_singly(text, 4))
+    text = "+1 2:0.5 10:-1e-07 11:1E5\n-1\n3.5 007:.25 9:12345678901234567890.5 12:-0\n0 1:1."
+    lines = dict(enumerate(text.splitlines()))
+    np.testing.assert_equal(_parse_regular(lines), _parse_singly(lines))
+    for odd in ("1 2:", "1 :3", "1 2.5:3", "1 -2:3", "1 2:3 4", "1 2:3:4 5", "1 2:1-2", "2:3 4:5"):
+        assert _parse_regular({1: odd}) is None
 
 
 def libsvm(X, base):

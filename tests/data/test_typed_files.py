@@ -8,7 +8,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from daeron_node.data import arrow_files, features
+from daeron_node.data import design
 from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.errors import InputError
@@ -84,8 +84,8 @@ def test_categoricals_of_digits_stay_levels(load, tmp_path):
         WRITERS[way](frame, tmp_path / way)
         shards.append(load(tmp_path / way))
     for shard in shards:
-        assert feature_names(shard.schema) == ["zip=10", "zip=7"]
-        assert shard.features.tolist() == [[0, 1], [1, 0], [0, 1]]
+        assert feature_names(shard.schema) == ["zip=7", "zip=10"]
+        assert shard.features.tolist() == [[1, 0], [0, 1], [1, 0]]
 
 
 def test_a_lazy_frame_computes_only_the_columns_in_use():
@@ -95,10 +95,11 @@ def test_a_lazy_frame_computes_only_the_columns_in_use():
         shard_of(frame, drop=("seen",))
 
 
-def test_parquet_in_several_batches(load, tmp_path, monkeypatch):
-    monkeypatch.setattr(arrow_files, "_BATCH_CELLS", 1)
+def test_parquet_in_several_row_groups(load, tmp_path):
     rows = np.arange(3000)
-    pd.DataFrame({"g": np.array(list("cba"))[rows // 1000], "y": rows}).to_parquet(tmp_path / "t")
+    pd.DataFrame({"g": np.array(list("cba"))[rows // 1000], "y": rows}).to_parquet(
+        tmp_path / "t", row_group_size=700
+    )
     shard = load(tmp_path / "t")
     assert np.array_equal(shard.features, np.eye(3)[2 - rows // 1000]) and np.array_equal(shard.target, rows)
 
@@ -106,8 +107,8 @@ def test_parquet_in_several_batches(load, tmp_path, monkeypatch):
 @pytest.mark.parametrize("seed", range(40))
 def test_parquet_columns_find_their_places_among_levels_and_gaps(load, tmp_path, monkeypatch, seed):
     chance, rows = np.random.default_rng(seed), 200
-    monkeypatch.setattr(features, "_SMALL_ONE_HOT", 0)
-    monkeypatch.setattr(features, "_LARGE_ONE_HOT", chance.choice([0, 600, 10**6]))
+    monkeypatch.setattr(design, "_SMALL_ONE_HOT", 0)
+    monkeypatch.setattr(design, "_LARGE_ONE_HOT", chance.choice([0, 600, 10**6]))
     frame = pd.DataFrame(chance.normal(size=(rows, chance.integers(3, 16)))).add_prefix("c")
     for name in chance.choice(frame.columns[:-1], chance.integers(3), replace=False):
         frame[name] = chance.choice(list("kgbxeatmz")[: chance.choice([1, 2, 4, 9])], rows)
