@@ -16,6 +16,7 @@ def add_site_flags(parser: "argparse._ActionsContainer") -> None:
     add("--skip", type=int, metavar="N", help="pass over its first N lines")
     add("--names", type=name_list, metavar="A,B", help="names for all its columns, in order")
     add("--missing", action="append", metavar="TEXT", help="one more spelling of a missing cell; repeatable")
+    add("--missing-in", action="append", metavar="COL=TEXT", help="the same for one column; repeatable")
     add("--sheet", metavar="NAME", help="a workbook's sheet (default: the first that holds anything)")
     add("--index-base", choices=("0", "1"), help="the first index of a LIBSVM file that has no index 0")
     add(
@@ -43,6 +44,7 @@ def site_options(namespace: argparse.Namespace) -> ReadOptions:
         skip=given.get("skip") or 0,
         names=tuple(given.get("names") or ()),
         missing=tuple(given.get("missing") or ()),
+        missing_in=tuple(given.get("missing_in") or ()),
         not_missing=tuple(given.get("not_missing") or ()),
         sheet=given.get("sheet") or "",
         index_base=given.get("index_base") or "",

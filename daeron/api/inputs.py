@@ -29,6 +29,7 @@ class File:
     skip: int = 0
     names: Sequence[str] = ()
     missing: Sequence[str] = ()
+    missing_in: Sequence[str] | Mapping[str, Any] = ()  # COLUMN=TEXT, or each column's code or codes
     not_missing: Sequence[str] = ()
     sheet: str | None = None
     index_base: int | None = None
@@ -43,6 +44,12 @@ def unwrap(data: Any) -> tuple[Any, ReadOptions]:
         given["header"] = "yes" if like(True, "header", data.header) else "no"
     if data.index_base is not None:
         given["index_base"] = str(like(0, "index_base", data.index_base))
+    if isinstance(data.missing_in, Mapping):
+        given["missing_in"] = [
+            f"{column}={code}"
+            for column, codes in data.missing_in.items()
+            for code in (codes if isinstance(codes, list | tuple | set) else [codes])
+        ]
     defaults = ReadOptions._field_defaults
     return data.path, ReadOptions(
         **{key: like(defaults[key], key, value) for key, value in given.items() if value is not None}

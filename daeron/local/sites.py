@@ -8,7 +8,8 @@ from daeron_node.data.index_base import settle_bases
 from daeron_node.data.shard import Shard, take_columns
 from daeron_node.errors import InputError
 from daeron_node.problem.coordinates import check_references
-from daeron_node.protocol.schema import Column, Schema, level_key, match_names, merge, positions, with_names
+from daeron_node.protocol.names import match_levels
+from daeron_node.protocol.schema import Column, Schema, match_names, merge, positions, with_names
 from daeron_node.protocol.settings import CLASSIFIERS, Settings
 from daeron_node.protocol.shapes import check_capacity
 
@@ -48,8 +49,12 @@ def align(shard: Shard, job: Schema) -> Shard:
     own = shard.schema
     if own == job or own.sparse or job.sparse:
         return shard
+    labels = _shared(job.labels, own.labels)
+    if labels and match_levels(own.labels, labels) != list(range(len(labels))):
+        codes = np.array(match_levels(own.labels, labels), dtype=np.float64)
+        shard = shard._replace(target=codes[shard.target.astype(np.int64)])
     if own.indices and own.indices == job.indices:
-        return shard._replace(schema=job._replace(labels=_shared(job.labels, own.labels)))
+        return shard._replace(schema=job._replace(labels=labels))
     own, job = with_names(own), with_names(job)
     places = match_names([column.name for column in job.columns], [column.name for column in own.columns])
     columns = tuple(
@@ -57,7 +62,7 @@ def align(shard: Shard, job: Schema) -> Shard:
         for column, place in zip(job.columns, places, strict=True)
         if place is not None
     )
-    schema = job._replace(columns=columns, labels=_shared(job.labels, own.labels))
+    schema = job._replace(columns=columns, labels=labels)
     order = positions(schema, own)
     in_order = np.array_equal(order, np.arange(len(order)))
     return shard._replace(
@@ -66,5 +71,5 @@ def align(shard: Shard, job: Schema) -> Shard:
 
 
 def _shared(in_job: Sequence[str], own: Sequence[str]) -> tuple[str, ...]:
-    keys = set(map(level_key, own))
-    return tuple(level for level in in_job if level_key(level) in keys)
+    held = set(match_levels(own, in_job))
+    return tuple(level for place, level in enumerate(in_job) if place in held)

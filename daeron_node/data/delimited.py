@@ -27,7 +27,7 @@ def read_delimited(source: Source, selection: Selection) -> Table:
     body, top = Body(layout, selection), source.line
     splitter = _Splitter(source, layout, body, selection)
     columns = _Columns(selection.pick(layout.names, layout.naming_advice), selection, layout)
-    total_labels = {}
+    total_labels: dict[int, str] = {}
     while text := source.take():
         _check_size(source, columns, source.line - top)
         last = splitter.cells_of(text[text.rfind("\n", 0, -1) + 1 :])

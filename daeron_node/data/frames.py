@@ -1,7 +1,7 @@
 """Reads arrays, data frames and dictionaries of columns, without importing their libraries."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -104,7 +104,9 @@ def from_objects(cells: Sequence[Any], field: Field) -> TypedColumn:
     )
     if are_floats:
         return from_numbers(np.array(cells, dtype=np.float64))
-    if nested := [kind for kind in kinds if issubclass(kind, np.ndarray | tuple) or not kind.__hash__]:
+    if nested := [
+        kind for kind in kinds if issubclass(kind, np.ndarray | tuple) or not issubclass(kind, Hashable)
+    ]:
         raise field.unusable(f"values of type {nested[0].__name__}")
     places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
     codes = np.fromiter(map(places.__getitem__, cells), np.int32, len(cells))

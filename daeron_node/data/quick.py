@@ -84,7 +84,7 @@ class Block:
         text = (
             self._data[np.arange(ends[-1]) + np.repeat(starts + lengths - ends, lengths)].tobytes().decode()
         )
-        cells = text.split("\n")[:-1]
+        cells: list[str] = text.split("\n")[:-1]
         if '"' not in text:
             return cells
         bare = {cell: cell[1:-1].replace('""', '"') if cell[:1] == '"' else cell for cell in set(cells)}

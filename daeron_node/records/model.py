@@ -133,7 +133,7 @@ def model_from_json(record: Any) -> Model:
     loss, coef = _typed(record, "loss", str), _typed(record, "coef", dict)
     if record["format"] > 1 and loss not in (*_FORMAT_1_LOSSES, *LOG_LINK, "multinomial"):
         raise InputError(f"this daeron doesn't know the model's loss, {quoted(loss)}; upgrade daeron")
-    if not coef:
+    if not coef and (loss == "custom" or record.get("levels") != {}):  # it may have only an intercept
         raise InputError('the model\'s "coef" is empty')
     details = {key: value for key, value in record.items() if key not in _OWN_KEYS}
     if loss != "multinomial":
@@ -145,7 +145,7 @@ def model_from_json(record: Any) -> Model:
     if not coef.keys() == intercepts.keys() == set(labels):
         raise InputError('a multinomial model needs an "intercept" and a "coef" for each of its "labels"')
     rows = [coef[label] for label in labels]
-    if not all(isinstance(row, dict) and row and row.keys() == rows[0].keys() for row in rows):
+    if not all(isinstance(row, dict) and row.keys() == rows[0].keys() for row in rows):
         raise InputError('each label of the model\'s "coef" must be an object with the same names')
     schema = _schema(record, list(rows[0]))
     names = feature_names(schema)
@@ -176,8 +176,8 @@ def read_model(dir_or_file: str | os.PathLike[str]) -> Model:
 def _schema(record: dict[str, Any], names: list[str]) -> Schema:
     check_feature_count(len(names))
     labels = _texts(record.get("labels", []), '"labels"')
-    if labels != sort_labels(labels):
-        raise InputError('the model\'s "labels" must be distinct and sorted')
+    if len(set(labels)) < len(labels):
+        raise InputError('the model\'s "labels" must be distinct')
     record = {"width": 0, "offset": "", "exposure": ""} | record
     schema = Schema(
         _typed(record, "target", str),
@@ -217,7 +217,8 @@ def _columns(names: list[str], declared: Any) -> tuple[Column, ...]:
             found.setdefault((column, True), []).append(level)
         else:
             found[name, False] = []
-    return tuple(Column(name, tuple(sorted(levels))) for (name, _), levels in found.items())
+    arrange = sort_labels if declared is None else tuple
+    return tuple(Column(name, arrange(levels)) for (name, _), levels in found.items())
 
 
 def _typed(record: dict[str, Any], key: str, kind: type) -> Any:

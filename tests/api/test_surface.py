@@ -19,7 +19,7 @@ SIGNATURES = {
     daeron.fit: "(data, y=None, *, nodes=None, split='shuffle', seed=0, seconds=None, out=None, **options)",
     daeron.load: "(path)",
     daeron.File: "(path, *, format=None, encoding=None, sep=None, decimal=None, header=None, skip=0, "
-    "names=(), missing=(), not_missing=(), sheet=None, index_base=None)",
+    "names=(), missing=(), missing_in=(), not_missing=(), sheet=None, index_base=None)",
     daeron.Cluster: "(*, min_nodes=1, out=None, seed=0, **options)",
     daeron.Cluster.add: "(self, data, y=None, *, name=None)",
     daeron.Cluster.update: "(self, name, data, y=None)",

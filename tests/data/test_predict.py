@@ -136,7 +136,7 @@ def test_levels_are_inferred_from_a_minimal_model():
         (json.dumps(MINIMAL | {"coef": {"a": math.nan}}), "coefficient 'a'"),
         (json.dumps(MINIMAL | {"intercept": "1"}), '"intercept"'),
         (json.dumps(MINIMAL | {"levels": {"t": ["u"]}}), "no coefficient for 't=u'"),
-        (json.dumps(MINIMAL | {"labels": ["b", "a"]}), "sorted"),
+        (json.dumps(MINIMAL | {"labels": ["a", "a"]}), "distinct"),
     ],
 )
 def test_bad_models(save, content, message):
