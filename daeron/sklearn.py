@@ -83,6 +83,8 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
         weights = weights if weights.ndim else np.full(X.shape[0], weights)
         if weights.shape != X.shape[:1]:
             raise InputError(f"sample_weight has the shape {weights.shape}, and there are {X.shape[0]} rows")
+        if not np.isfinite(weights).all():
+            raise InputError("sample_weight contains NaN or infinity")
         if not weights.any():
             raise InputError("every sample_weight is zero; at least one weight must be above zero")
         return weights

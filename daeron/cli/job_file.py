@@ -8,6 +8,7 @@ from typing import Any
 
 from daeron.churn.models import names_a_model
 from daeron.cli.commands import command_parser, flags_of
+from daeron_node.decoding import decoded
 from daeron_node.errors import InputError
 from daeron_node.protocol.settings import FIELDS, names_a_graph
 
@@ -45,10 +46,8 @@ def load_toml(path: str, kind: str) -> dict[str, Any]:
         raise InputError(f"can't read the {kind} {path}: {error.strerror}") from None
     if len(content) > _LARGEST:
         raise InputError(f"{path} is past the limit of 1 MiB for a {kind}")
-    try:
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", "replace")
+    if (text := decoded(content)) is None:
+        raise InputError(f"{path} is not text; save the {kind} as UTF-8")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

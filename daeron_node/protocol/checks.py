@@ -36,6 +36,8 @@ def check_settings(settings: Settings) -> None:
     for name, field in FIELDS.items():
         if values[name] != field.default and field.setting.for_loss not in ("", settings.loss):
             raise InputError(f"{field.flag} needs --loss {field.setting.for_loss}")
+    if settings.event and settings.loss not in ("logistic", "hinge"):
+        raise InputError("--event needs --loss logistic or --loss hinge")
     _check_topology(settings)
     if settings.keep_departed and settings.loss in ("custom", "multinomial"):
         raise InputError(f"--keep-departed can't be combined with --loss {settings.loss}")

@@ -239,6 +239,12 @@ class Settings(NamedTuple):
             choices=("frequency", "sampling"),
         ),
     ] = ""
+    event: Annotated[
+        str, Setting(Group.PROBLEM, "the label whose odds are modelled (default: the last)", "LABEL")
+    ] = ""
+    numbers: Annotated[
+        Texts, Setting(Group.PROBLEM, "read these columns' codes as numbers, and not their labels", "A,B")
+    ] = ()
 
     @property
     def has_row_terms(self) -> bool:

@@ -1,6 +1,7 @@
 """/healthz and /metrics, served from a thread so that a wedged loop can be reported."""
 
 import importlib.util
+import os
 import socket
 import socketserver
 import threading
@@ -22,7 +23,8 @@ _MOST_CONNECTIONS = 32
 class Server(socketserver.ThreadingTCPServer):
     """Unlike http.server's, it looks up no name when it binds."""
 
-    allow_reuse_address = daemon_threads = True
+    daemon_threads = True
+    allow_reuse_address = os.name != "nt"  # on Windows it would let another process share the port
 
     def __init__(self, host: str, port: int, health: Health, readings: Readings) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET

@@ -35,6 +35,8 @@ def read_options(settings: Settings, site: ReadOptions) -> ReadOptions:
         columns=settings.columns,
         drop=settings.drop,
         text=settings.text,
+        numbers=settings.numbers,
+        event=settings.event,
         weights=settings.weights,
         offset=settings.offset,
         exposure=settings.exposure,

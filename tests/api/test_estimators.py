@@ -92,3 +92,9 @@ def test_giving_up_is_scikit_learns_warning(rows):
 def test_a_loss_of_the_other_kind_is_refused(rows):
     with pytest.raises(ValueError, match="one of lad, quantile, huber, squared, poisson, gamma, not 'hinge'"):
         DaeronRegressor("hinge").fit(*rows)
+
+
+@pytest.mark.parametrize("weight", [np.nan, np.inf])
+def test_a_sample_weight_that_is_no_number_is_refused(weight):
+    with pytest.raises(ValueError, match="sample_weight contains NaN"):
+        DaeronClassifier().fit(np.eye(4), [0, 1, 0, 1], [1, weight, 1, 1])
