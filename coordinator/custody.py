@@ -12,7 +12,7 @@ from coordinator.actions import Action, Publish, Reply, Store, Withdraw
 from daeron_node.membership.timing import model_pause
 from daeron_node.protocol import messages as m
 from daeron_node.protocol.finished import FitOffer, FitReceipt, Unstored, key_of
-from daeron_node.protocol.settings import Settings
+from daeron_node.protocol.settings import Settings, missing_from
 from daeron_node.protocol.shapes import check_snapshot, require
 from daeron_node.protocol.state import Snapshot
 from daeron_node.records.backlog import RETRY_PAUSE, Backlog, Write
@@ -47,6 +47,7 @@ class Custody:
         self.due = math.inf  # when `retry` wants to be called
         self.pause = RETRY_PAUSE
         self.present: Snapshot | None = None  # the job's model, if it is finished
+        self.partial: int | None = None  # the key of the last fit offered that lacks sites of --require
         self.withheld: dict[bytes, Reply] = {}
 
     def store(self, place: str, write: Write, now: float, key: Hashable = None) -> None:
@@ -108,6 +109,8 @@ class Custody:
             check_snapshot(offer.snapshot)
             is_finished = offer.snapshot.incumbent.verdict in SUCCESSES and offer.snapshot.members
             require(is_finished and key_of(offer.snapshot) == offer.key, "it is not the fit that was offered")
+            if missing_from(offer.snapshot.covered, self.settings):
+                self.partial = offer.key
             if self._wants(offer, outbound, now):
                 self._keep(offer.snapshot, now)
                 if self.present is not None:
@@ -118,7 +121,8 @@ class Custody:
         return [Reply(route, receipt)]
 
     def _wants(self, offer: FitOffer, outbound: bool, now: float) -> bool:
-        if self.models.holds(offer.key) or self.backlog.owes(self.models.place, offer.key):
+        key = offer.key
+        if key == self.partial or self.models.holds(key) or self.backlog.owes(self.models.place, key):
             return False
         # When a relay dies, each node fits its own rows. Those fits would crowd the job's out of the folder.
         was_cut_off = outbound and offer.nodes == 1

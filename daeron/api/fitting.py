@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from daeron.api.churning import ChurningJob, plan_of, source_of
@@ -44,8 +45,8 @@ def fit(
     objective, churn, delay_ms and lose. For a table in memory, `weights`, `offset` and `exposure` may be
     values, as `y` is, in place of a column's name.
 
-    The fit ends when it has converged, or with a `ConvergenceWarning` at `seconds` or `max_rounds`. The logs
-    are kept only if `out` names a folder for them.
+    The fit ends when it has converged, or with a `ConvergenceWarning` at `seconds`, `max_rounds` or Ctrl-C.
+    The logs are kept only if `out` names a folder for them.
     """
     with flags_explained():
         terms = {key: it for key, it in options.items() if key in ROW_TERMS and not isinstance(it, str)}
@@ -72,15 +73,28 @@ def fit(
                 job.add(name, shards.pop(0), source, name in plan.present)  # the nodes get their own copies
             job.churn.play(plan.changes)
             record, doubts = job.wait(seconds)
+        except KeyboardInterrupt:
+            if (best := job.after_interrupt()) is None:
+                raise
+            record, doubts = best
         finally:
             job.close(keep_history=True)
         model = Model(record, job.history())
         covered = [*record.details["members"], *record.details["replicas"]]
         if out is not None and not missing_from(covered, settings):
-            model.save(job.out)
+            _save(model, job.out)
     for doubt in doubts:
         warn_caller(doubt)
     return model
+
+
+def _save(model: Model, out: Path) -> None:
+    try:
+        model.save(out)
+    except InputError as error:
+        error.model = model  # type: ignore[attr-defined]
+        error.add_note("The model is this error's attribute `model`.")
+        raise
 
 
 def _sources(data: Any, is_list: bool, count: int, split: str, seed: int) -> list[Source | None]:

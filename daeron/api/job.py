@@ -75,6 +75,12 @@ class Job:
                     return self._conclude(latest, settled=False)
             time.sleep(0.005)  # lets another thread have the lock
 
+    def after_interrupt(self) -> tuple[Model, list[str]] | None:
+        """As `wait`, at once. None if there is no model yet."""
+        with self.lock, contextlib.suppress(DaeronError):
+            return self._conclude(self.cluster.overview(patience=2.0), False, "it was interrupted")
+        return None
+
     def _check_processes(self) -> None:
         self.check_open()
         running = self.running()
@@ -100,7 +106,9 @@ class Job:
             notify(f"waiting for {listed(sorted(hung - self.hung))}, which stopped answering")
         self.hung = hung
 
-    def _conclude(self, overview: Overview | None, settled: bool) -> tuple[Model, list[str]]:
+    def _conclude(
+        self, overview: Overview | None, settled: bool, cut_short: str = "the time was up"
+    ) -> tuple[Model, list[str]]:
         self.cluster.raise_failure()
         snapshot = overview.snapshot if overview else None
         if snapshot is None or snapshot.incumbent.loss is None:
@@ -117,7 +125,7 @@ class Job:
         elif incumbent.verdict not in ("converged", PARTIAL):
             limit = self.settings.max_rounds
             reason = "it gave up" + f" at max_rounds={limit}" * (0 < limit <= snapshot.round)
-            reason = reason if settled else "the time was up"
+            reason = reason if settled else cut_short
             gap = "unknown" if incumbent.gap is None else f"{incumbent.gap:.1e}"
             doubts.append(
                 f"the fit has not converged: {reason}. This is the best model so far, and its estimated gap "

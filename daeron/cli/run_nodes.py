@@ -89,7 +89,8 @@ class Nodes:
             *(flags or self.sites[name].flags),
         ]
         words += ["--out", str(cluster.out.absolute())]
-        words += ["--secret-file", os.path.abspath(args.secret_file)] if args.secret_file else []
+        if cluster.secret_file and not cluster.is_secret_own:
+            words += ["--secret-file", os.path.abspath(cluster.secret_file)]
         words += ["--objective", args.objective] if args.objective else []
         words += ["--method", args.method] if ":" in (args.method or "") else []
         is_own = flags is None  # the run's own rows had no such rule, so they must get back in

@@ -15,9 +15,10 @@ from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.protocol.messages import Overview, Stop
 from daeron_node.protocol.settings import Settings
-from daeron_node.runtime.addresses import WILDCARDS, parse_address
+from daeron_node.runtime.addresses import WILDCARDS, parse_address, refuse_open_door
 from daeron_node.runtime.faults import Faults
 from daeron_node.runtime.options import NodeOptions
+from daeron_node.runtime.security import own_secret_file, write_secret
 from daeron_node.system import FREEZE, KILL, THAW
 
 COORDINATOR = ""  # in place of a name, since no node can have it
@@ -55,8 +56,11 @@ class LocalCluster:
 
         A `link` is a launcher that is running already, and `release` hands it back.
         """
+        listen = parse_address(bind, "--bind")
+        refuse_open_door(listen._replace(host=listen.host or "127.0.0.1"), bool(secret_file), insecure)
         self.settings, self.out, self.warn = settings, out, warn
         self.secret_file, self.insecure = secret_file, insecure
+        self.is_secret_own = not (secret_file or insecure)  # so that other commands need not name it
         self.processes: dict[str, Process] = {}
         self.parking = ""
         self.parked = 0
@@ -66,7 +70,9 @@ class LocalCluster:
         self.revisions: dict[str, int] = {}  # of the rows that have been replaced
         self.closed = False
         try:
-            options = [bind, str(out), secret_file, insecure, 0.0, monitor]
+            if self.is_secret_own:
+                self._choose_secret()
+            options = [bind, str(out), self.secret_file, insecure, 0.0, monitor]
             coordinator = self._start({"name": COORDINATOR, "options": options, "settings": settings})
             self._wait_for(lambda: bool(coordinator.address) or not coordinator.running)
             self.raise_failure()
@@ -77,6 +83,14 @@ class LocalCluster:
         address = parse_address(coordinator.address, "--bind")
         loopback = "::1" if address.host == "::" else "127.0.0.1"
         self.join = str(address._replace(host=loopback) if address.host in WILDCARDS else address)
+
+    def _choose_secret(self) -> None:
+        """Here, since a launcher that is used again has the environment of an earlier job."""
+        try:
+            self.secret_file = str(own_secret_file())
+        except InputError:  # as in a container with no home to write in
+            self.secret_file, self.is_secret_own = os.path.join(self._parking(), "secret"), False
+            write_secret(Path(self.secret_file))
 
     def __enter__(self) -> Self:
         return self
@@ -115,13 +129,16 @@ class LocalCluster:
         self._park(shard, self.processes[name].command["shard"], revision)
         self.revisions[name] = revision
 
-    def _park(self, shard: Shard, path: str = "", revision: int = 0) -> str:
+    def _parking(self) -> str:
         import tempfile
 
         # Not a TemporaryDirectory, which a fork of this process would remove as it ends.
         self.parking = self.parking or tempfile.mkdtemp(prefix="daeron-")
+        return self.parking
+
+    def _park(self, shard: Shard, path: str = "", revision: int = 0) -> str:
         self.parked += 1
-        path = path or os.path.join(self.parking, f"{self.parked}.shard")
+        path = path or os.path.join(self._parking(), f"{self.parked}.shard")
         try:
             park_shard(shard, path, revision)
         except OSError as error:

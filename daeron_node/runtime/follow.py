@@ -188,6 +188,8 @@ class Versions:
             time.sleep(_LOOK_EVERY)
         self.content = _content(self.path, stamp)
         self.streamer = self.writers.finished if self.writers.at_work else None
+        if not self.writers.at_work:
+            self.writers.at_work = None  # the next writer may be one that can't be seen
 
     def _has_appended(self, times: "Times") -> bool:
         if self._has_new_writer:  # it may have begun the file anew, with the same first rows

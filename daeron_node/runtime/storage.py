@@ -92,7 +92,9 @@ class Storage:
             self._add_to_history(snapshot, unless_held=True)
 
     def _add_to_history(self, snapshot: Snapshot, unless_held: bool) -> None:
-        self.history.settings = self.node.process.settings
+        self.history.settings = settings = self.node.process.settings
+        if missing_from(snapshot.covered, settings):
+            return
         self.writer.put(
             self.history.place, partial(self.history.add, snapshot, unless_held), key_of(snapshot)
         )
