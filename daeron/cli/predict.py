@@ -8,6 +8,7 @@ from daeron.cli.console import say
 from daeron.predict import predict_file
 from daeron.read_flags import add_site_flags, site_options
 from daeron_node.records.model import read_model
+from daeron_node.records.remarks import warnings_in
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -19,5 +20,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
-    predict_file(read_model(args.model), args.file, site_options(args), sys.stdout, say)
+    model = read_model(args.model)
+    for warning in warnings_in(model.details):
+        say(f"warning: {warning}")
+    predict_file(model, args.file, site_options(args), sys.stdout, say)
     return 0

@@ -55,6 +55,7 @@ def test_refusals_dropped_rows_replicas_and_disagreements_reach_every_reader(job
         assert "site 'south' may code the column 'kg' differently" in shown
         assert "'west' was refused" in shown and "7 at 'north'" in shown
         assert "'twin' is a replica of 'north'" in shown
+    assert "site 'south' may code" in daeron("predict", job.out, job.folder / "south.csv").stderr
 
     # The replica stands in for its twin, and a coordinator that is started again remembers the refusal.
     job.end("north", "coordinator")
