@@ -29,7 +29,7 @@ const LOOK = { font: { family: "system-ui, sans-serif", size: 11, color: "#66708
 const CONFIG = { displayModeBar: false, responsive: true, doubleClick: false, showTips: false };
 
 const cards = new Map(), drawn = new Map();
-const pending = new Set(); // the subjects of orders that have no answer yet
+const pending = new Set(); // the orders that have no answer yet
 let points = [], events = [], known = 0;
 let last = null; // the last answer of the server
 let zoom = null; // the times that the user has chosen to see
@@ -54,16 +54,17 @@ function ifChanged(key, value, draw) {
 
 // Whether it was carried out.
 async function order(action, subject) {
-  if (pending.has(subject)) return false;
-  pending.add(subject);
+  const body = JSON.stringify({ action, subject });
+  if (pending.has(body)) return false;
+  pending.add(body);
   let refusal;
   try {
-    const answer = await fetch(`/order?token=${TOKEN}`, { method: "POST", body: JSON.stringify({ action, subject }) });
+    const answer = await fetch(`/order?token=${TOKEN}`, { method: "POST", body });
     refusal = answer.ok ? (await answer.json()).error ?? "" : await answer.text();
   } catch {
     refusal = "The run doesn't answer.";
   }
-  pending.delete(subject);
+  pending.delete(body);
   $("refusal").textContent = refusal;
   return !refusal;
 }
@@ -221,7 +222,8 @@ function drawEvents() {
 
 function drawCautions(cautions) {
   $("cautions").replaceChildren(...cautions.map(caution => element("li", caution)));
-  $("cautions").hidden = !cautions.length;
+  $("cautions").hidden = $("noted").hidden = !cautions.length;
+  $("noted").textContent = `${cautions.length} ${cautions.length === 1 ? "note" : "notes"} on the model`;
 }
 
 function raise(alarm) {

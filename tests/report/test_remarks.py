@@ -33,6 +33,7 @@ def test_refusals_dropped_rows_replicas_disagreements_and_files_are_shown(job, b
     browser.open(wait_until(lambda: re.search("live page: (.*)\n", job.output("page")))[1])
     wait_until(lambda: all(remark in browser.text("#cautions") for remark in REMARKS))
     assert "<u>north.csv, incomplete rows left out: 7" in browser.text("[data-node=north]")
+    assert "notes on the model" in browser.text("header")
     assert "replica of north" in browser.text("[data-node=twin]")
     assert "west was refused" in browser.text("#events")
     assert job.folder.name not in browser.text()
