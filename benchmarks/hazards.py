@@ -2,7 +2,8 @@
 
     python -m benchmarks.hazards --count 1000
 
-It fails if a proven gap is under the true one, a wrong answer is called converged, or over 1% do not end.
+It fails if a proven gap is under the true one, a verdict is wrong, over 1% do not end, or 2% are unchecked:
+no other solver came near enough to have shown a wrong answer.
 """
 
 import os
@@ -30,20 +31,22 @@ def main():
         problem = hazards.generate(seed)
         found, world = solved(problem.X, problem.y, problem.parts, seed, seconds=20, **problem.settings)
         exchanges.append(world.running()[0].node.learner.plan.request.number)
-        ruling = hazards.judge(problem, found.best, found.gap, found.proven)
+        ruling = hazards.judge(problem, found.best, found.gap, found.proven, found.verdict)
         flaws = {
             "did not end": found.verdict not in SUCCESSES,
             "false proofs": ruling.false_proof,
-            "wrong answers": found.verdict == "converged" and ruling.wrong,
+            "wrong answers": found.verdict in SUCCESSES and ruling.wrong,
+            "unchecked": not ruling.judged,
         }
-        counts["with no other solver as good"] += not ruling.judged
+        counts["passed"] += not any(flaws.values())
         counts.update(flaws | {"proven": found.proven, "separable": found.verdict == "separable"})
         if any(flaws.values()):
             words = ", ".join(name for name, has in flaws.items() if has)
             print(f"{words}: excess {ruling.excess:.1e}, gap {found.gap:.1e}: {problem.title}", flush=True)
     print(f"of {args.count}: " + ", ".join(f"{count:d} {name}" for name, count in counts.items()))
     print(f"exchanges: median {statistics.median(exchanges):.0f}, most {max(exchanges)}")
-    return counts["false proofs"] or counts["wrong answers"] or counts["did not end"] > args.count / 100
+    too_many_open = counts["did not end"] > 0.01 * args.count or counts["unchecked"] >= 0.02 * args.count
+    return counts["false proofs"] or counts["wrong answers"] or too_many_open
 
 
 if __name__ == "__main__":

@@ -79,16 +79,16 @@ def test_a_hard_table_is_solved_with_a_proof(kind, loss, nodes):
     found, _ = solved(X, y, dealt(y, nodes), loss=loss)
     ruling = hazards.judge(hazards.Problem("", X, y, {"loss": loss}, []), found.best, found.gap, True)
     assert found.verdict == "converged" and found.proven and not found.redundant
-    assert not ruling.wrong and not ruling.false_proof
+    assert ruling.judged and not ruling.wrong and not ruling.false_proof
 
 
 @pytest.mark.parametrize("seed", range(32))
 def test_a_mix_of_hazards(seed):
     problem = hazards.generate(seed)
     found, _ = solved(problem.X, problem.y, problem.parts, seed, **problem.settings)
-    ruling = hazards.judge(problem, found.best, found.gap, found.proven)
-    assert found.verdict == "separable" or (found.verdict == "converged" and not ruling.wrong)
-    assert not ruling.false_proof
+    ruling = hazards.judge(problem, found.best, found.gap, found.proven, found.verdict)
+    assert found.verdict in ("converged", "separable")
+    assert ruling.judged and not ruling.wrong and not ruling.false_proof
 
 
 @pytest.mark.parametrize("seed", [2024, 2263, 2429, 3273, 4138])
@@ -113,14 +113,48 @@ def test_a_mix_of_hazards_after_a_model_of_other_rows(seed):
         assert world.run(10, lambda: world.is_settled() and set(world.stored.snapshot.members) == wanted)  # noqa: B023
         found = world.stored.snapshot.incumbent
         assert found.verdict in ("converged", "separable")
-        if found.verdict == "converged" and len(wanted) == count:
-            assert not hazards.judge(problem, found.best, found.gap, found.proven).wrong
+        if len(wanted) == count:
+            ruling = hazards.judge(problem, found.best, found.gap, found.proven, found.verdict)
+            assert ruling.judged and not ruling.wrong
 
 
 def test_the_judge_sees_a_wrong_answer_and_a_false_proof():
     problem = hazards.generate(0)
     model = hazards.best_known(problem)[1] * 1.01
-    assert hazards.judge(problem, model, 1e-12, True)[1:3] == (True, True)
+    ruling = hazards.judge(problem, model, 1e-12, True)
+    assert ruling.wrong and ruling.false_proof
+
+
+def test_the_judge_sees_a_model_outside_its_constraint():
+    problem = hazards.generate(0)
+    assert problem.settings["constraint"] == "nonnegative"
+    _, free = hazards.best_known(problem._replace(settings={"loss": "lad"}))
+    assert hazards.judge(problem, free, 0.0, True).wrong
+
+
+def test_an_answer_that_no_solver_comes_near_is_unchecked(monkeypatch):
+    problem = hazards.generate(0)
+    _, best = hazards.best_known(problem)
+    assert hazards.judge(problem, best, 0.0, True).judged
+    for answers in ([], [best * 1.001]):
+        monkeypatch.setattr(hazards.solvers, "answers", lambda *_, answers=answers: answers)
+        assert not hazards.judge(problem, best, 0.0, True).judged
+
+
+@pytest.mark.parametrize(
+    ("settings", "y", "model"),
+    [
+        ({"loss": "logistic"}, [0, 0, 1, 1], [-1.5, 1]),
+        ({"loss": "multinomial"}, [0, 1, 1, 2], [0, -0.5, -3, 0, 1, 2]),
+    ],
+)
+def test_the_judge_checks_that_classes_are_separable(settings, y, model):
+    problem = hazards.Problem("", np.arange(4.0)[:, None], np.array(y, float), settings, [])
+    ruling = hazards.judge(problem, np.array(model, float), None, False, "separable")
+    assert ruling.judged and not ruling.wrong
+    mixed = problem._replace(y=problem.y[[2, 0, 3, 1]])
+    assert not hazards.solvers.is_separable(mixed.X, mixed.y)
+    assert hazards.judge(mixed, np.array(model, float), None, False, "separable").wrong
 
 
 @pytest.mark.parametrize("nodes", [1, 8])

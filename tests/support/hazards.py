@@ -1,20 +1,24 @@
-"""Seeded problems that mix the hazards of ordinary tables, and a judge that shares no code with daeron."""
+"""Seeded problems that mix the hazards of ordinary tables, and a ruling on an answer by other solvers."""
 
-import warnings
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lstsq
-from scipy.optimize import linprog
-from scipy.special import expit, softmax
 
-from tests.support import reference
+from tests.support import reference, solvers
 
 LOSSES = ("lad", "quantile", "huber", "squared", "logistic", "hinge", "poisson", "gamma", "multinomial")
 HAZARDS = (
-    "feature code", "target code", "close", "polynomial", "heavy tails", "rare level", "rare class", "wide",
-)  # fmt: skip
+    "feature code",
+    "target code",
+    "close",
+    "polynomial",
+    "heavy tails",
+    "rare level",
+    "rare class",
+    "wide",
+)
+TOLERANCE = 1e-7  # an answer whose objective is further above the least, as a share of it, is wrong
 
 
 class Problem(NamedTuple):
@@ -125,141 +129,69 @@ def value(problem, model):
 
 
 def best_known(problem):
-    """The least objective that SciPy, Clarabel or a plain Newton loop reaches, and its model."""
-    X, y, settings = problem.X, problem.y, problem.settings
-    models = []
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        if not {"l1", "l2", "constraint"} & settings.keys():
-            models.append(_unpenalised(X, y, **settings))
-        if not models or models[0] is None:
-            try:
-                models.append(_feasible(reference.solve(X, y, **settings), settings.get("constraint", "")))
-            except Exception:  # the conic solver's failures have several types
-                return np.inf, None
-        found = [(value(problem, model), model) for model in models if model is not None]
-    return min(found, key=lambda pair: pair[0])
+    """The least objective that any other solver reaches, and its model."""
+    constraint = problem.settings.get("constraint", "")
+    with np.errstate(all="ignore"):
+        models = [
+            _feasible(model, constraint) for model in solvers.answers(problem.X, problem.y, problem.settings)
+        ]
+        found = [(value(problem, model), model) for model in models]
+    finite = [pair for pair in found if np.isfinite(pair[0])]
+    return min(finite, key=lambda pair: pair[0], default=(np.inf, None))
 
 
 def _feasible(model, constraint):
     x = model[1:]
     if constraint.startswith("ball"):
-        x = x * min(1, 0.5 / np.linalg.norm(x))
+        x = x * 0.5 / max(np.linalg.norm(x), 0.5)
     elif constraint:
         x = np.clip(x, *((-0.1, 0.1) if constraint.startswith("box") else (0, np.inf)))
     return np.concatenate((model[:1], x / x.sum() if constraint == "simplex" else x))
-
-
-def _orthonormal(X):
-    """Gram-Schmidt, twice, in extended precision: a basis of the columns' span, and its recipe."""
-    design = np.column_stack((np.ones(len(X)), X)).astype(np.longdouble)
-    basis, recipes = design[:, :0], np.zeros((design.shape[1], 0), np.longdouble)
-    for column, recipe in zip(design.T, np.eye(design.shape[1], dtype=np.longdouble), strict=True):
-        size = np.sqrt(column @ column)
-        for _ in range(2):
-            along = column @ basis
-            column, recipe = column - basis @ along, recipe - recipes @ along
-        if (left := np.sqrt(column @ column)) > 1e-14 * size:
-            basis, recipes = (
-                np.column_stack((basis, column / left)),
-                np.column_stack((recipes, recipe / left)),
-            )
-    return basis.astype(float) * len(X) ** 0.5, recipes * len(X) ** 0.5
-
-
-def _unpenalised(X, y, loss, quantile=0.5):
-    basis, recipes = _orthonormal(X)
-    if loss in ("lad", "quantile", "hinge"):
-        signs = np.where(y > 0, 1.0, -1.0)
-        shift = 0 if loss == "hinge" else np.median(y)
-        unit = 1 if loss == "hinge" else np.median(np.abs(y - shift)) or 1
-        costs, bounds = (shift - y) / unit, (quantile - 1, quantile)
-        if loss == "hinge":
-            costs, bounds = -signs, np.column_stack((np.minimum(signs, 0), np.maximum(signs, 0)))
-        result = linprog(costs, A_eq=basis.T, b_eq=np.zeros(basis.shape[1]), bounds=bounds)
-        if not result.success:
-            return None
-        model = recipes @ (-result.eqlin.marginals * unit)
-        model[0] += shift
-        return model.astype(float)
-    return (
-        recipes @ (_softmax_newton(basis, y) if loss == "multinomial" else _newton(basis, y, loss))
-    ).astype(float)
-
-
-def _descend(objective, z, direction):
-    for _ in range(300):
-        move, now = direction(z), objective(z)
-        length = next((0.5**n for n in range(50) if objective(z + 0.5**n * move) < now), 0)
-        if not length:
-            break
-        z = z + length * move
-    return z
-
-
-def _softmax_newton(basis, y):
-    own = np.eye(int(y.max()) + 1)[y.astype(int)]
-
-    def direction(z):
-        p = softmax(basis @ z, axis=1)
-        bends = p[:, :, None] * (np.eye(own.shape[1]) - p[:, None, :])
-        hessian = np.einsum("ij,ikl,im->jkml", basis, bends, basis, optimize=True).reshape(z.size, z.size)
-        gradient = (basis.T @ (p - own)).ravel()
-        return -lstsq(hessian, gradient, 1e-15, lapack_driver="gelsy")[0].reshape(z.shape)
-
-    def objective(z):
-        return reference.objective(basis, y, np.pad(z, ((1, 0), (0, 0))), loss="multinomial")
-
-    return _descend(objective, np.zeros((basis.shape[1], own.shape[1])), direction)
-
-
-def _newton(basis, y, loss):
-    def derivatives(s):
-        return {
-            "squared": lambda: (s - y, np.ones(len(y))),
-            "huber": lambda: (np.clip(s - y, -1, 1), np.where(np.abs(s - y) < 1, 1, 0.01 / np.abs(s - y))),
-            "logistic": lambda: (expit(s) - y, expit(s) * expit(-s)),
-            "poisson": lambda: (np.exp(s) - y, np.exp(s)),
-            "gamma": lambda: (1 - y * np.exp(-s), np.maximum(y * np.exp(-s), 1e-3)),
-        }[loss]()
-
-    def objective(z):
-        return reference.objective(basis, y, np.append(0, z), loss=loss)
-
-    z = np.zeros(basis.shape[1])
-    z[0] = np.log(y.mean()) if loss in ("poisson", "gamma") else 0
-
-    def direction(z):
-        slopes, weights = derivatives(basis @ z)
-        inverse = np.linalg.pinv(np.linalg.qr(basis * np.sqrt(weights)[:, None], mode="r"), 1e-12)
-        return -inverse @ (slopes @ basis @ inverse)
-
-    return _descend(objective, z, direction)
 
 
 class Ruling(NamedTuple):
     excess: float  # over the best known objective, as a share of the loss without outliers
     false_proof: bool
     wrong: bool
-    judged: bool  # some other solver came near enough to have shown a wrong answer
+    judged: bool  # another solver came near enough to have shown a wrong answer. If not, it is unchecked
 
 
-def judge(problem, model, gap, proven):
+def judge(problem, model, gap, proven, verdict="converged"):
     """`gap` is the one reported, as a share of the least objective."""
     model = model if len(model) == problem.X.shape[1] + 1 else model.reshape(problem.X.shape[1] + 1, -1)
-    ours, (least, _) = value(problem, model), best_known(problem)
-    terms = np.abs(problem.X) @ np.abs(model[1:]) + abs(model[0])
-    first = (np.arange(model.size) == 0).reshape(model.shape)
-    nudged = [value(problem, model + first * by * np.median(terms)) for by in (1e-15, -1e-15)]
-    rounding = (
-        max(nudged) - ours + 1e-12 * ours + 1e-15 * np.median(terms) * (problem.settings["loss"] != "squared")
-    )
-    ordinary = problem._replace(X=problem.X[problem.y != 9999999], y=problem.y[problem.y != 9999999])
-    size = min(ours, value(ordinary, model)) if problem.settings["loss"] in LOSSES[:3] else ours
+    allowed = _feasible(model, problem.settings.get("constraint", ""))
+    if not np.abs(allowed - model).max() <= 1e-9:
+        return Ruling(np.nan, false_proof=False, wrong=True, judged=True)
+    if verdict == "separable":
+        wrong = bool({"l1", "l2"} & problem.settings.keys()) or not _has_every_row_right(problem, model)
+        return Ruling(np.nan, False, wrong, judged=wrong or solvers.is_separable(problem.X, problem.y))
+    ours = value(problem, model)
+    least, _ = best_known(problem)
+    rounding = _rounding(problem, model, ours)
+    size = ours
+    if problem.settings["loss"] in ("lad", "quantile", "huber"):
+        ordinary = problem.y != 9999999
+        size = min(ours, value(problem._replace(X=problem.X[ordinary], y=problem.y[ordinary]), model))
     excess = ours - least - rounding
     return Ruling(
         excess / (size or 1),
-        proven and excess > gap * ours,
-        excess > 1e-7 * size,
-        least - ours < 1e-4 * size + 1e-9,
+        false_proof=bool(proven and excess > gap * ours),
+        wrong=bool(excess > TOLERANCE * size),
+        judged=bool(least - ours - rounding <= TOLERANCE * size),
     )
+
+
+def _rounding(problem, model, ours):
+    """What the objective can't resolve, given that a model is held in double precision."""
+    term = np.median(np.abs(problem.X) @ np.abs(model[1:]) + abs(model[0]))
+    first = (np.arange(model.size) == 0).reshape(model.shape)
+    nudged = [value(problem, model + first * by * term) for by in (1e-15, -1e-15)]
+    return max(nudged) - ours + 1e-12 * ours + 1e-15 * term * (problem.settings["loss"] != "squared")
+
+
+def _has_every_row_right(problem, model):
+    scores = problem.X.astype(np.longdouble) @ model[1:] + model[0]
+    if scores.ndim == 1:
+        return bool((scores * np.where(problem.y > 0, 1, -1) > 0).all())
+    own = scores[np.arange(len(scores)), problem.y.astype(int)]
+    return bool(((scores >= own[:, None]).sum(axis=1) == 1).all())

@@ -21,7 +21,8 @@ from daeron_node.protocol.schema import Column, Schema
 from daeron_node.protocol.settings import Settings
 from tests.processes.helpers import Sites, with_prelude
 from tests.report.folders import read_csv, report
-from tests.support.hazards import target_for
+from tests.simulator.worlds import solved
+from tests.support import hazards
 from tests.support.processes import daeron as run_daeron
 from tests.support.processes import read_log
 from tests.support.reference import gap, objective, optimum
@@ -33,7 +34,7 @@ TRACE = [("node-1", "kill"), ("node-2", "freeze"), ("node-1", "join"), ("node-2"
 def table_for(loss):
     chance = np.random.default_rng(0)
     X = chance.normal([0, 50, 0], [1, 10, 0.1], (150, 3))
-    target = target_for(loss, X @ [2, -0.3, 10] + 15 + 2 * chance.laplace(size=150))
+    target = hazards.target_for(loss, X @ [2, -0.3, 10] + 15 + 2 * chance.laplace(size=150))
     labels = {"logistic": "ab", "hinge": "ab", "multinomial": "abc"}.get(loss, "")
     return X, target, Schema("y", tuple(map(Column, "abc")), tuple(labels), multiclass=loss == "multinomial")
 
@@ -110,6 +111,18 @@ def test_run_tracks_the_rows_and_the_penalty_that_it_fitted(tmp_path):
     add_true_gap(tmp_path / "out", run := load_run(tmp_path / "out", ""), {}, 60)
     model = json.loads((tmp_path / "out" / "model.json").read_text())
     assert run.gap.periods[-1].least == pytest.approx(model["objective"], rel=1e-8)
+
+
+@pytest.mark.parametrize("seed", [27, 35, 44, 278])
+def test_the_optimum_of_close_columns_under_a_penalty_or_a_one_sided_bound(seed):
+    """Powers of the year, pairs of timestamps, and levels that the intercept can stand in for."""
+    problem = hazards.generate(seed)
+    columns = tuple(Column(f"x{at}") for at in range(problem.X.shape[1]))
+    has_classes = problem.settings["loss"] == "multinomial"
+    schema = Schema("y", columns, ("a", "b", "c") * has_classes, multiclass=has_classes)
+    found = Judge({"p": Shard(problem.X, problem.y, schema)}, Settings(**problem.settings)).optimum("p")
+    fit, _ = solved(problem.X, problem.y, problem.parts, **problem.settings)
+    assert fit.proven and found.loss == pytest.approx(fit.loss, rel=1e-6)
 
 
 def test_the_measures_on_a_case_worked_by_hand():

@@ -8,14 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daeron.lab.gap.objective import Rows, fitted_intercept, objective
+from daeron.lab.gap.objective import REGRESSIONS, Rows, fitted_intercept, objective
 from daeron_node.arrays import Floats
 from daeron_node.constraints import Constraint, parse_constraint
 from daeron_node.errors import DaeronError
 from daeron_node.protocol.settings import Settings
 
-_LEVELS = [10.0**-power for power in range(10)]  # of smoothing, as a share of the objective
-_NEWTON_STEPS = 100
+_NEWTON_STEPS = 200  # at each level of smoothing
+_ENOUGH = 1e-7  # past this level, rounding may end the path
+_FINE_STEPS = 20
+_LEAST_PIVOT = 1e-4  # below it, the normal equations lose too many digits
 
 
 def _kink(values: Floats, factor: float, mu: float) -> tuple[Floats, Floats]:
@@ -30,6 +32,7 @@ class _Smoothed(NamedTuple):
     settings: Settings
     constraint: Constraint
     rows: Rows
+    tether: Floats
     mu: float
     width: float  # over which Huber's two changes of curvature are spread
 
@@ -62,18 +65,16 @@ class _Smoothed(NamedTuple):
         first, second = _kink(residuals, 0.5, self.mu)
         return first + (-target / 2 if settings.loss == "hinge" else 0.5 - settings.quantile), second
 
-    def hessian_of_rows(self, second: Floats) -> Floats:
-        design, weights, classes = self.rows.design, self.rows.weights, self.rows.classes
-        hessian = np.empty((design.shape[1] * classes,) * 2)
-        for one, other in np.ndindex(classes, classes):
-            curvatures = second[:, one]
-            if self.settings.loss == "multinomial":
-                curvatures = curvatures * ((one == other) - second[:, other])
-            hessian[one::classes, other::classes] = (design.T * (weights * curvatures)) @ design
-        return hessian
+    def factor_of_rows(self, second: Floats) -> Floats:
+        """A matrix whose Gram matrix is the Hessian of the rows' losses."""
+        design, roots = self.rows.design, np.sqrt(self.rows.weights[:, None] * second)
+        if self.settings.loss != "multinomial":
+            return design * roots
+        of_scores = roots[:, :, None] * (np.eye(self.rows.classes) - second[:, None, :])
+        return np.einsum("ij,ikl->ikjl", design, of_scores).reshape(roots.size, -1)
 
     def of_coefficients(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """The gradient and Hessian of the penalties and the barrier. NaN outside the constraint."""
+        """The penalties' and the barrier's gradient, NaN outside the constraint, and a Hessian factor."""
         constraint, l2 = self.constraint, self.settings.l2
         mu = self.mu / len(coefficients)
         first, second = _kink(coefficients, self.settings.l1, mu)
@@ -81,27 +82,26 @@ class _Smoothed(NamedTuple):
         above = constraint.upper - coefficients
         room = math.inf if constraint.radius is None else constraint.radius**2 - coefficients @ coefficients
         if not min(below.min(), above.min(), room) > 0:
-            return first * math.nan, np.diag(second)
+            return first * math.nan, second
         outward = 2 * coefficients / room
-        first += l2 * coefficients + mu / above - mu / below + self.mu * outward
+        first += l2 * coefficients + mu * (1 / above - 1 / below + self.tether) + self.mu * outward
         second += l2 + mu / above**2 + mu / below**2 + 2 * self.mu / room
-        return first, np.diag(second) + self.mu * np.outer(outward, outward)
+        return first, np.vstack((np.diag(np.sqrt(second)), math.sqrt(self.mu) * outward))
 
 
-def solve(settings: Settings, rows: Rows) -> Floats:
-    """The model with the least objective. The weights add up to 1."""
+def solve(settings: Settings, rows: Rows, digits: int = 9) -> Floats:
+    """The model with the least objective, to about that many digits of it. The weights add up to 1."""
     constraint, classes = parse_constraint(settings.constraint), rows.classes
     features = rows.design[:, 1:]
-    centre = rows.weights @ features * settings.intercept
+    centre = np.median(features[:: len(features) // 1000 + 1], axis=0) * settings.intercept
     design = np.column_stack((np.full(len(features), float(settings.intercept)), features - centre))
-    design[:, 1:][:, np.ptp(features, axis=0) == 0] *= not settings.intercept  # rounding is no signal
     rows = rows._replace(design=design)
     reaches = np.repeat(np.abs(design[:, 1:]).max(axis=0), classes)
     model = np.append(np.zeros(classes), _inside(constraint, reaches))
     if settings.intercept:
         model = fitted_intercept(settings, rows, model)
     with np.errstate(all="ignore"):  # a step that overflows is shortened
-        table = _follow_path(settings, constraint, rows, model).reshape(-1, classes)
+        table = _follow_path(settings, constraint, rows, model, digits).reshape(-1, classes)
     table[0] -= centre @ table[1:]
     return table.ravel()
 
@@ -114,25 +114,53 @@ def _inside(constraint: Constraint, reaches: Floats) -> Floats:
     return np.asarray(np.clip(0.0, constraint.lower + margins, constraint.upper - margins))
 
 
-def _follow_path(settings: Settings, constraint: Constraint, rows: Rows, model: Floats) -> Floats:
-    first = least = float(objective(settings, rows, model[None])[0])
-    if not math.isfinite(first):
+def _tether(settings: Settings, constraint: Constraint, rows: Rows) -> Floats:
+    """A faint linear pull towards a one-sided bound, whose barrier would push a free direction for ever."""
+    side = math.isfinite(constraint.lower) - math.isfinite(constraint.upper)
+    if not side or constraint.total is not None:
+        return np.zeros(1)
+    spread = float(np.ptp(rows.target)) if settings.loss in REGRESSIONS else 1.0
+    sizes = [np.median(np.abs(column[column != 0])) if column.any() else 1.0 for column in rows.design.T[1:]]
+    return side * np.repeat(sizes, rows.classes) / (100 * (spread or 1.0))
+
+
+def _follow_path(
+    settings: Settings, constraint: Constraint, rows: Rows, model: Floats, digits: int
+) -> Floats:
+    flat = fitted_intercept(settings, rows, np.zeros(len(model)))
+    negligible = 1e-20 * objective(settings, rows, flat[None])[0]
+    least = float(objective(settings, rows, model[None])[0])
+    tether = _tether(settings, constraint, rows)
+    if not math.isfinite(least):
         raise DaeronError("the exact solver found no optimum")
-    for level in _LEVELS:
-        for _ in range(_NEWTON_STEPS):
+    for level in (1 / 10**power for power in range(digits + 1)):  # of smoothing, as a share of the objective
+        for _ in range(_NEWTON_STEPS if level > _ENOUGH else _FINE_STEPS):
             # The least so far, or a wide smoothing would raise the objective, and with it its own width.
             least = min(least, float(objective(settings, rows, model[None])[0]))
-            if least <= 1e-13 * first:
+            if least <= negligible:
                 return model
             width = level * float(rows.weights @ np.abs(rows.scores(model) - rows.target)[:, 0])
-            smoothed = _Smoothed(settings, constraint, rows, level * least, width or level)
+            smoothed = _Smoothed(settings, constraint, rows, tether, level * least, width or level)
             model, decrease = _newton_step(smoothed, model)
             if decrease <= 0.01 * smoothed.mu:
                 break
         else:
-            if level > 1e-7:
+            if level > _ENOUGH:
                 raise DaeronError("the exact solver found no optimum")
+            break
     return model
+
+
+def _solve_gram(factor: Floats, sides: Floats, ridge: float) -> Floats:
+    """For each row of `sides`, the x with factor.T @ factor @ x equal to it."""
+    gram = factor.T @ factor
+    scale = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    unit = np.eye(len(scale))
+    upper = np.linalg.cholesky(gram * np.outer(scale, scale) + 1e-11 * unit).T
+    if upper.diagonal()[gram.diagonal() > 0].min(initial=1.0) < _LEAST_PIVOT:
+        upper = np.linalg.qr(np.vstack((factor * scale, ridge * unit)), mode="r")
+    solutions: Floats = np.linalg.solve(upper, np.linalg.solve(upper.T, (sides * scale).T)).T * scale
+    return solutions
 
 
 def _newton_step(smoothed: _Smoothed, model: Floats) -> tuple[Floats, float]:
@@ -141,15 +169,15 @@ def _newton_step(smoothed: _Smoothed, model: Floats) -> tuple[Floats, float]:
     scores = rows.scores(model)
     first, second = smoothed.of_rows(scores)
     gradient = (rows.design.T @ (rows.weights[:, None] * first)).ravel()
-    hessian = smoothed.hessian_of_rows(second)
-    own_gradient, own_hessian = smoothed.of_coefficients(model[own])
+    own_gradient, own_factor = smoothed.of_coefficients(model[own])
     gradient[own] += own_gradient
-    hessian[own, own] += own_hessian
-    scale = 1 / np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1.0))
-    # The ridge is for columns that depend on each other, as a text column's levels and the intercept do.
-    scaled = hessian * np.outer(scale, scale) + 1e-13 * np.eye(len(model))
+    factor = np.vstack(
+        (smoothed.factor_of_rows(second), np.pad(own_factor, ((0, 0), (rows.classes, 0)))), dtype=float
+    )
     ones = (np.arange(len(model)) >= rows.classes).astype(float)
-    step, across = np.linalg.solve(scaled, (np.array([-gradient, ones]) * scale).T).T * scale
+    # For columns that depend on each other, as a text column's levels and the intercept do.
+    ridge = 3 * math.sqrt(np.finfo(gradient.dtype).eps)
+    step, across = _solve_gram(factor, np.array([-gradient, ones], dtype=float), ridge)
     if smoothed.constraint.total is not None:
         step -= across * (ones @ step) / (ones @ across)
     moves = rows.design @ step.reshape(-1, rows.classes)

@@ -13,6 +13,7 @@ from daeron.lab.gap.objective import LOSSES, Rows, fitted_intercept, objective, 
 from daeron_node.arrays import Floats, Integers
 from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError
+from daeron_node.model.splits import are_frequencies, held_out_weights
 from daeron_node.protocol.schema import Schema, feature_count, level_key, merge, positions
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import class_count, dimension
@@ -171,13 +172,14 @@ class Judge:
 
 
 def fitted_weights(shard: Shard, settings: Settings) -> Floats:
-    """Each row's weight, less what is held out by the rule in docs/statistics.md."""
-    if shard.weights is not None:
-        if settings.holdout:
-            raise NoTrueGap("the exact solver takes no held-out share of weighted rows")
-        return shard.weights
-    numbers = np.arange(1, len(shard.target) + 1)
-    return (numbers * ((5**0.5 - 1) / 2) % 1 >= settings.holdout).astype(float)
+    """Each row's weight, less what is held out."""
+    rows = len(shard.target)
+    weights = np.ones(rows) if shard.weights is None else shard.weights
+    if not settings.holdout:
+        return weights
+    if are_frequencies(shard.weights, settings.weight_type):
+        return weights - held_out_weights(rows, settings.holdout, weights)
+    return weights * (1 - held_out_weights(rows, settings.holdout))
 
 
 def _solve(settings: Settings, rows: Rows) -> Optimum:
