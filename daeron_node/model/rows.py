@@ -66,6 +66,10 @@ class Rows:
         """The curvature along an intercept."""
         return float(curvature @ self.shares)
 
+    def weights_between(self, curvature: Floats, first: int, second: int) -> Floats:
+        """What each row adds to the curvature between the intercepts of two classes."""
+        return curvature * self.shares
+
     def gram(self, curvature: Floats, offset: Floats, axes: Floats | None) -> Floats:
         """The Hessian for the features plus `offset`, which may be empty, or along the rows of `axes`."""
         rows = self

@@ -1,11 +1,22 @@
 """A quadratic programme with an L1 penalty and bounds, solved again and again from its last solution."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
 from daeron_node.arrays import Floats, Integers
 from daeron_node.problem.factors import Whitening
+
+
+class Inverse(Protocol):
+    """Of a curvature matrix."""
+
+    @property
+    def null(self) -> Floats:
+        """Columns along which there is no curvature."""
+
+    def solve(self, gradient: Floats) -> Floats: ...
 
 
 class ActiveSet:
@@ -18,7 +29,7 @@ class ActiveSet:
     def __init__(
         self,
         times: Callable[[Floats], Floats],
-        whiten: Callable[[Integers], Whitening],
+        whiten: Callable[[Integers], Inverse],
         norms: Floats,
         bounds: tuple[Floats, Floats],
         start: Floats,
@@ -28,7 +39,7 @@ class ActiveSet:
         self.times, self.whiten, (self.lower, self.upper) = times, whiten, bounds
         self.norms, self.weights, self.x = np.where(norms > 0, norms, 1.0), weights, start
         self.index = np.zeros(0, dtype=np.int64)
-        self.whitening = Whitening(np.zeros((0, 0)), np.zeros((0, 0)))
+        self.whitening: Inverse = Whitening(np.zeros((0, 0)), np.zeros((0, 0)))
 
     def solve(self, anchor: Floats, gradient: Floats, costs: Floats) -> Floats:
         """Returns the move, which has more digits than the difference of two points would."""
@@ -47,8 +58,8 @@ class ActiveSet:
             stops = np.where(direction > 0, roof, floor)
             room = np.divide(stops - x, direction, out=np.full(len(x), np.inf), where=direction != 0)
             if (reach := max(float(room.min()), 0.0)) < length:
-                if reach and length == 1 and self._clipping_is_better(direction, room, reach, pull):
-                    reach = 1.0
+                if reach and length == 1 and self.weights is None:
+                    reach = self._best_reach(direction, room, reach, pull)
                 blocked = room <= reach
                 # Of those just freed, one may turn back because of the others, but not the last.
                 freed &= ~blocked
@@ -101,9 +112,15 @@ class ActiveSet:
             direction[index] -= float(weights @ direction[index]) / reach * along
         return direction, 1.0, multiplier
 
-    def _clipping_is_better(self, direction: Floats, room: Floats, reach: float, pull: Floats) -> bool:
-        """The whole step with each coordinate stopped at its bound fixes many of them for one factoring."""
-        if self.weights is not None or (room < 1).sum() < 2:
-            return False
-        clipped, short = direction * np.minimum(room, 1), direction * reach
-        return bool(clipped @ (pull + self.times(clipped) / 2) < short @ (pull + self.times(short) / 2))
+    def _best_reach(self, direction: Floats, room: Floats, least: float, pull: Floats) -> float:
+        """A longer step, with each coordinate stopped at its bound, fixes many of them for one factoring."""
+
+        def change(reach: float) -> float:
+            clipped = direction * np.minimum(room, reach)
+            return float(clipped @ (pull + self.times(clipped) / 2))
+
+        stops = np.sort(room[room < 1])
+        if len(stops) < 2:
+            return least
+        doublings = stops[2 ** np.arange(1, len(stops).bit_length()) - 1]
+        return min((least, *doublings.tolist(), 1.0), key=change)

@@ -31,6 +31,14 @@ class Design(ABC):
         """For each column, the sum over the rows of weight * value ** 2."""
 
     @abstractmethod
+    def square_times(self, weights: Floats) -> Floats:
+        """For each row, the sum over the columns of weight * value ** 2."""
+
+    @abstractmethod
+    def cross(self, weights: Floats, left: Integers, right: Integers) -> Floats:
+        """X[:, left].T @ diag(weights) @ X[:, right]. Neither names a column twice."""
+
+    @abstractmethod
     def take(self, rows: Rows) -> "Design":
         """Some rows. A slice may share this design's memory, and an array of indices never does."""
 
@@ -54,6 +62,18 @@ class DenseDesign(Design):
         for start in range(0, len(weights), stride):  # blocks that stay in cache
             sums += weights[start : start + stride] @ np.square(self.values[start : start + stride])
         return sums
+
+    def square_times(self, weights: Floats) -> Floats:
+        return np.asarray(np.einsum("ij,ij,j->i", self.values, self.values, weights))
+
+    def cross(self, weights: Floats, left: Integers, right: Integers) -> Floats:
+        products = np.zeros((len(left), len(right)))
+        stride = max(2**20 // (len(left) + len(right) + 1), len(left))
+        for start in range(0, len(weights), stride):
+            block = self.values[start : start + stride]
+            weighted = block.take(left, axis=1) * weights[start : start + stride, None]
+            products += weighted.T @ block.take(right, axis=1)
+        return products
 
     def take(self, rows: Rows) -> "DenseDesign":
         return DenseDesign(self.values[rows])

@@ -30,8 +30,15 @@ class SparseDesign(Design):
         return np.asarray(self._transposed @ values)
 
     def square_sums(self, weights: Floats) -> Floats:
-        squares = csr_array((self.values**2, self.columns, self.starts), shape=self.shape)
-        return np.asarray(squares.T @ weights)
+        return np.asarray(self._squares().T @ weights)
+
+    def square_times(self, weights: Floats) -> Floats:
+        return np.asarray(self._squares() @ weights)
+
+    def cross(self, weights: Floats, left: Integers, right: Integers) -> Floats:
+        transposed = self.matrix[:, left].T.tocsr()
+        transposed.data *= weights.take(transposed.indices)
+        return np.asarray((transposed @ self.matrix[:, right]).toarray())
 
     def take(self, rows: Rows) -> "SparseDesign":
         if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
@@ -41,3 +48,6 @@ class SparseDesign(Design):
 
     def dense(self, columns: Integers | None = None) -> Floats:
         return np.asarray((self.matrix if columns is None else self.matrix[:, columns]).toarray())
+
+    def _squares(self) -> Any:
+        return csr_array((self.values**2, self.columns, self.starts), shape=self.shape)

@@ -49,10 +49,10 @@ def factorise(problem: Problem, frame: Frame, triangle: Floats) -> Curvature:
     if frame.factor is None or frame.axes is None or frame.norms is None:
         norms = _geometry(problem, frame.centre, np.zeros((0, problem.size)), gram.diagonal().clip(0)).norms
         ridge = (l2 + (_RIDGE * norms) ** 2)[free]
-        upper, pivot = _cholesky(gram[np.ix_(free, free)] + np.diag(ridge))
+        upper, pivot = cholesky(gram[np.ix_(free, free)] + np.diag(ridge))
     else:
         stretched = frame.axes[:, free] * np.sqrt(l2[free] + (_RIDGE * frame.norms) ** 2)
-        upper, pivot = _cholesky(gram + stretched @ stretched.T)
+        upper, pivot = cholesky(gram + stretched @ stretched.T)
         upper = upper @ frame.factor
     factor = np.zeros((len(free), problem.size))
     factor[:, free] = upper
@@ -70,7 +70,7 @@ def _geometry(problem: Problem, centre: Floats, factor: Floats, diagonal: Floats
     return Geometry(Metric(centre, factor, diagonal, problem.pinned), problem.penalty)
 
 
-def _cholesky(gram: Floats) -> tuple[Floats, float]:
+def cholesky(gram: Floats) -> tuple[Floats, float]:
     """The upper factor, and its least pivot for columns of length 1. It adds what rounding has taken."""
     norms = np.sqrt(gram.diagonal().clip(0))
     norms[norms < _VANISHED] = 0.0

@@ -12,11 +12,12 @@ from daeron_node.protocol.state import Incumbent
 
 _EPSILON = 2.0**-52
 _EXACT = 1e-10
-_MOST_IDLE_STEPS = 250
 
 
 class Ending:
     """`measure` brings the scales up to date at each position. The other methods speak of the latest."""
+
+    most_idle_steps = 250
 
     def __init__(self, problem: Problem, is_rough: bool) -> None:
         """A rough fit is only near enough to compare penalties by, and has no proof."""
@@ -89,7 +90,7 @@ class Ending:
         if self._is_reached(gap if self.is_rough else min(bound, self.loss), here.totals.runaways > 0):
             return "converged"
         is_overdue = 0 < self.problem.settings.max_rounds < self.steps
-        return "gave up" if is_overdue or self.idle_steps > _MOST_IDLE_STEPS else ""
+        return "gave up" if is_overdue or self.idle_steps > self.most_idle_steps else ""
 
     def _separates(self, here: Position) -> bool:
         """With no row on the wrong side and no penalty, there is no single optimum."""

@@ -42,7 +42,7 @@ def newton(
         first = _question(problem, point, frame, schedule)
         here = Position(first, (yield from ask(first)))
         gram = here.totals.gram
-    if not is_cold and _is_far_off(problem, here):
+    if not is_cold and is_far_off(problem, here):
         return (yield from newton(problem, None, is_rough))
     if here.totals.overflows:
         raise OverflowError("the loss of a constant model is not finite")
@@ -120,7 +120,7 @@ def _may_keep(problem: Problem, curvature: Curvature, here: Position, is_first_r
     return is_first_rough_step and here.asked.curvature and curvature.is_sharp and not problem.family.kink
 
 
-def _is_far_off(problem: Problem, here: Position) -> bool:
+def is_far_off(problem: Problem, here: Position) -> bool:
     ordinary = problem.family.ordinary_loss(problem.mean_target, problem.classes)
     return here.totals.overflows > 0 or here.totals.loss > ordinary
 

@@ -6,14 +6,25 @@ from daeron_node.protocol.codec import BadMessage, pack, unpack
 from daeron_node.protocol.questions import Asked
 from daeron_node.questions.base import Question
 from daeron_node.questions.expand import Expand
+from daeron_node.questions.held_out import LocateScores, Validate
+from daeron_node.questions.information import Inform
+from daeron_node.questions.outline import Outline
 from daeron_node.questions.probe import Probe
+from daeron_node.questions.residuals import Residuals
 from daeron_node.questions.survey import Survey
+from daeron_node.questions.variances import FeatureMoments
 
 # A question's place in this list is its number on the wire.
 QUESTIONS: list[type[Any]] = [
     Survey,
     Expand,
     Probe,
+    Outline,
+    FeatureMoments,
+    Inform,
+    Residuals,
+    LocateScores,
+    Validate,
 ]
 
 

@@ -1,18 +1,26 @@
 """Sparse, coded and wide fits, judged by a conic solver on the pooled dense rows."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pytest
 from scipy import signal, sparse
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import Lasso, LogisticRegression
 
 from daeron.lab.simulator.world import World
-from daeron_node.control import controller, quasi_newton
 from daeron_node.data import sparse as sparse_rows
-from daeron_node.problem import linear
+from daeron_node.model import linear
 from daeron_node.problem.coordinates import translate
+from daeron_node.programs import fitting, wide_directions, working_set
+from daeron_node.programs.analysis import analyse
 from daeron_node.protocol.schema import Schema, numbered
 from daeron_node.protocol.settings import Settings
-from tests.simulator.worlds import fitted, shard_of, solved
+from daeron_node.protocol.state import Incumbent
+from daeron_node.sums.driver import Run
+from daeron_node.sums.sites import placed_objectives
+from daeron_node.sums.vectors import answer_vector
+from daeron_node.sums.wire import pack_question, unpack_question
+from tests.simulator.worlds import fitted, shard_of
 from tests.support import reference
 from tests.support.hazards import LOSSES, target_for
 
@@ -21,16 +29,35 @@ from tests.support.hazards import LOSSES, target_for
 def nothing_is_written_out(monkeypatch):
     monkeypatch.setattr(linear, "_WRITTEN_OUT", 0)
     monkeypatch.setattr(sparse_rows, "_SMALL", 0)
-    monkeypatch.setattr("daeron_node.data.features._SMALL_ONE_HOT", 0)
 
 
 @pytest.fixture
 def curvature(request, monkeypatch):
     """Makes a small job take one of a wide job's ways."""
     if request.param != "factor":
-        monkeypatch.setattr(controller, "WIDEST_FACTOR", 0)
-    if request.param in ("diagonal", "sketch"):
-        monkeypatch.setattr(quasi_newton, "affordable_rank", lambda *_: 8 * (request.param == "sketch"))
+        monkeypatch.setattr(fitting, "WIDEST_FACTOR", 0)
+    if request.param in ("block", "sketch"):
+        monkeypatch.setattr(wide_directions, "sketch_rank", lambda _: 8 * (request.param == "sketch"))
+    if request.param == "no working set":
+        monkeypatch.setattr(working_set, "LARGEST", 0)
+
+
+class Finish(NamedTuple):
+    found: Incumbent
+    schema: Schema
+    exchanges: int
+
+
+def finish(X, y, sites=3, start=None, **problem):
+    """On rows that are sorted by target and dealt out in order. Each question goes through the codec."""
+    settings = Settings(**problem)
+    parts = np.array_split(np.argsort(y, kind="stable"), sites)
+    objectives, schema = placed_objectives([shard_of(X[rows], y[rows], settings) for rows in parts], settings)
+    run = Run(analyse(settings, schema, start))
+    while run.request is not None:
+        question = unpack_question(pack_question(run.request), objectives[0].size, objectives[0].classes)
+        run.advance(sum(answer_vector(question, objective) for objective in objectives))
+    return Finish(run.result, schema, run.exchanges)
 
 
 def counts(rows, columns, loss="squared"):
@@ -40,35 +67,41 @@ def counts(rows, columns, loss="squared"):
     return X, target_for(loss, y)
 
 
-def in_all_columns(world, width):
-    snapshot = world.stored.snapshot
-    whole = numbered(Schema("y", (), snapshot.schema.labels, multiclass=snapshot.schema.multiclass), width)
-    return translate(snapshot.incumbent.best, snapshot.schema, whole)
+def correlated(rows, columns):
+    chance = np.random.default_rng(0)
+    X = signal.lfilter([1], [1, -0.99], chance.normal(size=(rows, columns)))
+    return X, X[:, :: columns // 6].sum(axis=1) + chance.normal(size=rows)
+
+
+def in_all_columns(done, width):
+    whole = numbered(Schema("y", (), done.schema.labels, multiclass=done.schema.multiclass), width)
+    return translate(done.found.best, done.schema, whole)
 
 
 def check(X, y, held, **problem):
-    found, world = solved(held, y, np.array_split(np.argsort(y, kind="stable"), 3), **problem)
-    model = in_all_columns(world, X.shape[1])
+    done = finish(held, y, **problem)
+    found, model = done.found, in_all_columns(done, X.shape[1])
     assert found.verdict == "converged" and found.proven and found.gap <= 1.01e-4
     assert reference.gap(X, y, model, **problem) <= found.gap + 1e-8
-    return model, world
+    return model
 
 
-@pytest.mark.parametrize("curvature", ["factor", "whole", "diagonal"], indirect=True)
+@pytest.mark.parametrize("curvature", ["factor", "whole", "block"], indirect=True)
 @pytest.mark.parametrize("loss", LOSSES)
 def test_sparse_and_dense_rows_give_the_same_model(curvature, loss):
     X, y = counts(90, 60, loss)
-    (one, _), (other, _) = (check(X, y, held, loss=loss, l2=0.05) for held in (X, sparse.csr_array(X)))
+    one, other = (check(X, y, held, loss=loss, l2=0.05) for held in (X, sparse.csr_array(X)))
     assert one[1:] == pytest.approx(other[1:], abs=0.02)
 
 
-@pytest.mark.parametrize("curvature", ["whole", "sketch", "diagonal"], indirect=True)
+@pytest.mark.parametrize("curvature", ["working set", "no working set"], indirect=True)
 @pytest.mark.parametrize(
     "problem",
     [
         {"l1": 0.02},
         {"l1": 0.01, "l2": 0.01, "intercept": False},
         {"constraint": "nonnegative", "l2": 0.01},
+        {"constraint": "box:0.1,0.5"},
         {"constraint": "simplex"},
         {"constraint": "ball:1"},
     ],
@@ -79,36 +112,46 @@ def test_penalties_and_constraints(curvature, problem):
     check(X, y, sparse.csr_array(X), loss="squared", **problem)
 
 
-@pytest.mark.parametrize("curvature", ["diagonal"], indirect=True)
-def test_a_lasso_with_too_many_coefficients_for_a_working_set(curvature, monkeypatch):
-    monkeypatch.setattr(quasi_newton, "_LEARNT_WORKING_SET", 0)
-    X, y = counts(200, 60)
-    check(X, y, sparse.csr_array(X), loss="squared", l1=0.01)
+@pytest.mark.parametrize("curvature", ["working set"], indirect=True)
+@pytest.mark.parametrize("loss", LOSSES)
+def test_an_l1_penalty_gives_exact_zeros_for_every_loss(curvature, loss):
+    X, y = counts(90, 60, loss)
+    model = check(X, y, sparse.csr_array(X), loss=loss, l1=0.02)
+    assert 0 < np.count_nonzero(model) < len(model) - 5
 
 
-@pytest.mark.parametrize("curvature", ["factor", "diagonal"], indirect=True)
-def test_a_text_column_held_as_codes(curvature):
+@pytest.mark.parametrize("curvature", ["sketch", "block"], indirect=True)
+@pytest.mark.parametrize("loss", ["squared", "logistic", "lad"])
+def test_without_a_penalty_it_ends_where_nothing_is_gained(curvature, loss):
     chance = np.random.default_rng(0)
-    x, codes = chance.normal(50, 1, 600), chance.integers(30, size=600)
-    y = 2 * x + np.sin(codes) + chance.normal(size=600)
-    table = np.rec.fromarrays([x, np.char.add("shop ", (100 + codes).astype(str))], names="x,shop")
-    found, _ = solved(table, y, np.array_split(np.argsort(codes), 3), loss="squared")
-    design = np.column_stack((np.ones(600), x, np.eye(30)[codes][:, 1:]))
-    assert np.delete(found.best, 2) == pytest.approx(np.linalg.lstsq(design, y, rcond=None)[0], abs=1e-6)
+    X = chance.normal(size=(400, 20)) + chance.normal(size=(400, 1))
+    y = target_for(loss, X[:, 0] + 2 * chance.normal(size=400))
+    found = finish(X, y, loss=loss).found
+    assert found.verdict == "converged"
+    assert reference.gap(X, y, found.best, loss=loss) <= (1e-4 if loss == "lad" else 1e-6)
 
 
 def test_correlated_columns_beyond_the_rows_take_a_few_exchanges():
-    chance = np.random.default_rng(0)
-    X = signal.lfilter([1], [1, -0.99], chance.normal(size=(120, 3000)))
-    y = X[:, ::500].sum(axis=1) + chance.normal(size=120)
-    found, world = solved(X, y, np.array_split(np.arange(120), 4), loss="squared", l2=1e-3)
+    X, y = correlated(120, 3000)
+    found, _, exchanges = finish(X, y, loss="squared", l2=1e-3)
     centred = X - X.mean(axis=0)
     ridge = centred.T @ np.linalg.solve(centred @ centred.T + 120e-3 * np.eye(120), y - y.mean())
-    assert found.proven and world.stored.snapshot.round < 10
+    assert found.proven and exchanges <= 5
     assert found.best[1:] == pytest.approx(ridge, abs=1e-6)
 
 
-@pytest.mark.parametrize("curvature", ["whole", "diagonal"], indirect=True)
+def test_a_working_set_grows_until_it_holds_the_lasso():
+    chance = np.random.default_rng(0)
+    X = sparse.random_array((1500, 4000), density=0.01, rng=chance, format="csr")
+    y = X @ chance.normal(size=4000) + chance.normal(size=1500)
+    done = finish(X, y, loss="squared", l1=3e-3)
+    judge = Lasso(3e-3, tol=1e-10).fit(X, y)
+    model = in_all_columns(done, 4000)
+    assert done.found.proven and done.exchanges <= 20 and np.count_nonzero(judge.coef_) > 400
+    assert model == pytest.approx(np.append(judge.intercept_, judge.coef_), abs=1e-3)
+
+
+@pytest.mark.parametrize("curvature", ["whole", "block"], indirect=True)
 def test_a_kink_on_sites_of_one_row_each(curvature):
     X, y = np.eye(3, 6), np.array([1.0, 0.0, 4.0])
     check(X, y, X, loss="lad", l2=0.1)

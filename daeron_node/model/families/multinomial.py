@@ -58,6 +58,9 @@ class ClassRows(Rows):
     def mass(self, curvature: Floats) -> float:
         return float(self.shares @ class_variances(curvature).mean(axis=1))
 
+    def weights_between(self, curvature: Floats, first: int, second: int) -> Floats:
+        return np.asarray(self.shares * curvature[:, first] * ((first == second) - curvature[:, second]))
+
     def gram(self, curvature: Floats, offset: Floats, axes: Floats | None) -> Floats:
         classes = curvature.shape[1]
         blocks = self.blocks(np.sqrt(self.shares), offset, self._stride(classes ** (1 + (axes is not None))))
