@@ -3,7 +3,7 @@
 import contextlib
 import sys
 
-from daeron.text.terminal import printable as printable
+from daeron.text.terminal import printable
 
 
 def say(message: str) -> None:

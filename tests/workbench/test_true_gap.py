@@ -125,6 +125,16 @@ def test_the_optimum_of_close_columns_under_a_penalty_or_a_one_sided_bound(seed)
     assert fit.proven and found.loss == pytest.approx(fit.loss, rel=1e-6)
 
 
+def test_a_replicas_rows_count_once():
+    X, y, schema = table_for("lad")
+    first, second = Shard(X[:50], y[:50], schema), Shard(X[50:], y[50:], schema)
+    judge = Judge({"a": first, "b": second, "c": Shard(X[49::-1], y[49::-1], schema)}, Settings())
+    assert judge.row_count("abc") == 150
+    assert judge.optimum("abc").loss == pytest.approx(optimum(X, y), rel=1e-9)
+    both = judge.best_in_hindsight({frozenset("abc"): 1.0, frozenset("bc"): 2.0})
+    assert both.loss == pytest.approx(optimum(X, y), rel=1e-9)
+
+
 def test_the_measures_on_a_case_worked_by_hand():
     """Half the squared error of an intercept. a has the targets 0 and 2, and b 4 and 6. b leaves at 2 s."""
     schema = Schema("y", (Column("x"),))

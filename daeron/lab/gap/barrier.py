@@ -71,7 +71,8 @@ class _Smoothed(NamedTuple):
         if self.settings.loss != "multinomial":
             return design * roots
         of_scores = roots[:, :, None] * (np.eye(self.rows.classes) - second[:, None, :])
-        return np.einsum("ij,ikl->ikjl", design, of_scores).reshape(roots.size, -1)
+        factor: Floats = np.einsum("ij,ikl->ikjl", design, of_scores)
+        return factor.reshape(roots.size, -1)
 
     def of_coefficients(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """The penalties' and the barrier's gradient, NaN outside the constraint, and a Hessian factor."""
@@ -121,7 +122,7 @@ def _tether(settings: Settings, constraint: Constraint, rows: Rows) -> Floats:
         return np.zeros(1)
     spread = float(np.ptp(rows.target)) if settings.loss in REGRESSIONS else 1.0
     sizes = [np.median(np.abs(column[column != 0])) if column.any() else 1.0 for column in rows.design.T[1:]]
-    return side * np.repeat(sizes, rows.classes) / (100 * (spread or 1.0))
+    return np.asarray(side * np.repeat(sizes, rows.classes) / (100 * (spread or 1.0)))
 
 
 def _follow_path(
@@ -158,7 +159,7 @@ def _solve_gram(factor: Floats, sides: Floats, ridge: float) -> Floats:
     unit = np.eye(len(scale))
     upper = np.linalg.cholesky(gram * np.outer(scale, scale) + 1e-11 * unit).T
     if upper.diagonal()[gram.diagonal() > 0].min(initial=1.0) < _LEAST_PIVOT:
-        upper = np.linalg.qr(np.vstack((factor * scale, ridge * unit)), mode="r")
+        upper = np.asarray(np.linalg.qr(np.vstack((factor * scale, ridge * unit)), mode="r"))
     solutions: Floats = np.linalg.solve(upper, np.linalg.solve(upper.T, (sides * scale).T)).T * scale
     return solutions
 

@@ -14,6 +14,7 @@ from daeron_node.arrays import Floats, Integers
 from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError
 from daeron_node.model.splits import are_frequencies, held_out_weights
+from daeron_node.profiling.fingerprint import fingerprint
 from daeron_node.protocol.schema import Schema, feature_count, level_key, merge, positions
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import class_count, dimension
@@ -75,6 +76,7 @@ class Judge:
             raise TooLarge(f"rows times features are past the limit of {most_cells:,}")
         self.places = {name: positions(shard.schema, schema) for name, shard in shards.items()}
         self.rows = {name: self._fitted_rows(shard, self.places[name]) for name, shard in shards.items()}
+        self.fingerprints = {name: fingerprint(shard) for name, shard in shards.items()}
         # The penalty that is "auto", as it was chosen for each cohort. The latest serves any other cohort.
         self.chosen: dict[Cohort, float] = {}
         self.optima: dict[tuple[Cohort, Settings], Optimum] = {}
@@ -113,11 +115,15 @@ class Judge:
         known = (1 + self.places[name] for name in members if name in self.places)
         return np.unique(np.concatenate([np.zeros(1, np.int64), *known]))
 
+    def _counted(self, members: Iterable[str]) -> list[str]:
+        """Replicas hold the same rows, which count once. Rows that are too few have the fingerprint 0."""
+        return list({self.fingerprints[name] or name: name for name in sorted(members)}.values())
+
     def row_count(self, members: Collection[str]) -> int:
-        return sum(len(self.rows[name].target) for name in members)
+        return sum(len(self.rows[name].target) for name in self._counted(members))
 
     def pooled(self, members: Iterable[str]) -> Rows:
-        return pool(self.rows[name] for name in sorted(members))
+        return pool(self.rows[name] for name in self._counted(members))
 
     def choose(self, members: Collection[str], strength: float) -> None:
         """Notes what cross-validation has chosen for the penalty that is "auto"."""
@@ -161,8 +167,9 @@ class Judge:
             return self.optimum(*shares)
         factors: dict[str, float] = defaultdict(float)
         for members, share in shares.items():
-            weight = sum(self.rows[name].weights.sum() for name in members)
-            for name in members:
+            counted = self._counted(members)
+            weight = sum(self.rows[name].weights.sum() for name in counted)
+            for name in counted:
                 factors[name] += share / weight
         parts = (
             self.rows[name]._replace(weights=factors[name] * self.rows[name].weights)

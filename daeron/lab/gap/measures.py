@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron.lab.gap.judge import Cohort, Judge, NoTrueGap
-from daeron.results.true_gap import Period
-from daeron.results.true_gap import TrueGap as TrueGap
+from daeron.results.true_gap import Period, TrueGap
 from daeron_node.arrays import Floats
 
 _SCORES = 3e8  # rows times models that one measurement may spend
