@@ -1,6 +1,7 @@
 """Whether intervals cover the truth, and what cross-validation costs beside scikit-learn's.
 
 python -m benchmarks.statistics_checks coverage
+python -m benchmarks.statistics_checks ties
 python -m benchmarks.statistics_checks penalties
 """
 
@@ -16,7 +17,8 @@ from sklearn.linear_model import LassoCV, LogisticRegressionCV
 from sklearn.metrics import log_loss, mean_squared_error
 
 import daeron
-from tests.statistics.studies import simulated
+from tests.programs.sites import model_of
+from tests.support.null_effects import KINDS, p_values
 
 NOISES = (stats.norm(), stats.t(3), stats.laplace(), stats.gamma(3))
 
@@ -29,7 +31,7 @@ def covered(seed, level):
     y = 1 + X @ [2, -1, 0.5] + (1 + growth * X[:, 0]) * noise.rvs(rows, random_state=chance)
     truth = np.array([1, 2, -1, 0.5]) + noise.ppf(level) * np.array([1, growth, 0, 0])
     sites = [(X[part], y[part]) for part in np.array_split(np.argsort(y), 2)]
-    table = simulated(sites, loss="quantile", quantile=level).to_frame()
+    table = model_of(sites, loss="quantile", quantile=level).to_frame()
     return (table.lower.to_numpy() <= truth) & (truth <= table.upper.to_numpy())
 
 
@@ -44,6 +46,15 @@ def coverage(args):
         )
         missed |= not (0.92 <= shares.min() <= shares.max() <= 0.98)
     return missed
+
+
+def ties(args):
+    tails = np.array([p_values(KINDS[seed % len(KINDS)], seed)[0] for seed in range(args.count)])
+    given, false = ~np.isnan(tails), tails < 0.05
+    print(
+        f"of {args.count} trials with no effect, {given.sum()} have a p-value, and {false.sum()} one under 0.05"
+    )
+    return false.mean() > 0.07
 
 
 def timed(fit):
@@ -80,11 +91,11 @@ def penalties(args):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("check", choices=("coverage", "penalties"))
+    parser.add_argument("check", choices=("coverage", "ties", "penalties"))
     parser.add_argument("--count", type=int, default=1000, help="data sets for each quantile")
     parser.add_argument("--runs", type=int, default=3)
     args = parser.parse_args()
-    return {"coverage": coverage, "penalties": penalties}[args.check](args)
+    return {"coverage": coverage, "ties": ties, "penalties": penalties}[args.check](args)
 
 
 if __name__ == "__main__":

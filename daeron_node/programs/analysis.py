@@ -6,17 +6,14 @@ import numpy as np
 
 from daeron_node.arrays import Floats
 from daeron_node.errors import DaeronError
-from daeron_node.problem.coordinates import with_references
 from daeron_node.programs.base import Program
 from daeron_node.programs.custom.finish import fit_custom
-from daeron_node.programs.fitting import minimise
-from daeron_node.programs.problem import survey
+from daeron_node.programs.linear_model import linear_model
 from daeron_node.programs.watch import watch
 from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import dimension
 from daeron_node.protocol.state import Incumbent
-from daeron_node.protocol.statistics import Statistics
 
 
 def analyse(
@@ -32,17 +29,8 @@ def analyse(
     if settings.loss == "custom":
         return (yield from fit_custom(settings, dimension(schema), start))
     try:
-        return (yield from _linear_model(settings, schema, start, sites))
+        return (yield from linear_model(settings, schema, start, sites))
     except (ArithmeticError, np.linalg.LinAlgError) as error:
         if start is None:
             raise DaeronError(f"the numbers are no longer finite ({error})") from None
     return (yield from analyse(settings, schema, None, sites))
-
-
-def _linear_model(
-    settings: Settings, schema: Schema, start: Floats | None, sites: tuple[str, ...]
-) -> Program[Incumbent]:
-    problem = yield from survey(settings, schema)
-    start = None if start is None else with_references(start, settings, schema)
-    fit = yield from minimise(problem, start)
-    return fit.incumbent._replace(statistics=Statistics(problem.census.weight))

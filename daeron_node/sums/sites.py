@@ -22,6 +22,8 @@ def linear_objective(shard: Shard, settings: Settings) -> LinearObjective:
     """For a built-in loss. With --holdout, its `held` has the rows that are kept aside."""
     if shard.schema.multiclass and shard.offset is not None:
         raise InputError("a multinomial model takes no offset or exposure")
+    if settings.weight_type == "frequency" and not (shard.weights is None or are_frequencies(shard.weights)):
+        raise InputError("some weights are not whole numbers, so they can't be of --weight-type frequency")
     if not settings.holdout:
         return _part(shard, settings, None)
     rows = len(shard.target)
