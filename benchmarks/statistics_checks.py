@@ -51,9 +51,7 @@ def coverage(args):
 def ties(args):
     tails = np.array([p_values(KINDS[seed % len(KINDS)], seed)[0] for seed in range(args.count)])
     given, false = ~np.isnan(tails), tails < 0.05
-    print(
-        f"of {args.count} trials with no effect, {given.sum()} have a p-value, and {false.sum()} one under 0.05"
-    )
+    print(f"of {args.count} null trials, {given.sum()} have a p-value, and {false.sum()} one under 0.05")
     return false.mean() > 0.07
 
 
