@@ -76,7 +76,6 @@ class Step(NamedTuple):
 
 
 def line_search(oracle: Oracle, start: Sample, move: Floats, noise: Floats) -> Program[Step]:
-    """`noise` is the rounding of a subgradient. It must not pass for a descent along redundant columns."""
     stays_zero = (start.point + move == 0) & (oracle.penalty.l1 > 0)
     tried = {0.0: start}
     lengths: tuple[float, ...] = _FIRST_LENGTHS

@@ -46,6 +46,8 @@ def fit_custom(settings: Settings, size: int, start: Floats | None) -> Program[I
         if search.gained < 10 * aim:
             failures += 1
             search.metric = SecantMetric(search.scales)
+        elif search.gained > 1e3 * aim:
+            failures = 0
     return search.incumbent("gave up", None)
 
 
@@ -96,7 +98,7 @@ class Search:
         self.scales = yield from self.oracle.scales(self.best, self.size(), self.scales.widths)
 
     def step(self, move: Floats) -> Program[float]:
-        found = yield from line_search(self.oracle, self.best, move, 1e-15 * self.scales.derivatives)
+        found = yield from line_search(self.oracle, self.best, move, self.scales.noise)
         if found.length > 1:
             self.metric.soften(found.length)
         self.metric.update(self.best, found.across)

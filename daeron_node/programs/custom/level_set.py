@@ -33,6 +33,7 @@ class Projection:
     def __init__(self, root: Floats) -> None:
         self.root = root
         self.whitened = np.zeros(len(root))
+        self.is_stuck = False  # the last halfspace contradicts the others, as far as rounding can tell
         # Of the halfspaces that bind, each scaled to a whitened normal of length 1:
         self.normals = np.zeros((0, len(root)))
         self.offsets = np.zeros(0)
@@ -44,7 +45,8 @@ class Projection:
         """Returns a mean of the halfspaces, so one that holds all their common points."""
         unit = halfspace.normal @ self.root
         length = float(np.linalg.norm(unit))
-        if not length:
+        if not 0 < length < math.inf:
+            self.is_stuck = True
             return halfspace
         unit, normal, offset = unit / length, halfspace.normal / length, halfspace.offset / length
         multiplier = 0.0
@@ -60,7 +62,8 @@ class Projection:
             room = np.full(len(multiples), np.inf)
             np.divide(self.multipliers, multiples, out=room, where=multiples > 0)
             step = min(full, float(room.min(initial=np.inf)))
-            if step == math.inf:
+            if not step < math.inf:
+                self.is_stuck = True
                 return Halfspace(normal - multiples @ self.normals, offset - float(multiples @ self.offsets))
             self.whitened = self.whitened - step * across
             self.multipliers = np.maximum(self.multipliers - step * multiples, 0.0)
@@ -103,7 +106,8 @@ class LevelSet:
         """The most that the value rises from the centre."""
         if not math.isfinite(sample.value):
             return math.inf
-        return self.oracle.linear_change(sample.subgradient, self.centre, sample.point)
+        doubt = float(self.scales.noise @ np.abs(sample.point - self.centre))
+        return self.oracle.linear_change(sample.subgradient, self.centre, sample.point) + doubt
 
     def cut(self, samples: list[Sample]) -> None:
         finite = [sample for sample in samples if math.isfinite(sample.value)]
@@ -114,7 +118,6 @@ class LevelSet:
 
     def nearest(self) -> Floats | None:
         """None if the set is empty, or if rounding hides its nearest point."""
-        last = 0.0
         for _ in range(30 * len(self.centre) + 100):
             move = self.projection.root @ self.projection.whitened
             excess, halfspace = max(self._worst_cut(move), self._worst_limit(move), key=lambda pair: pair[0])
@@ -122,10 +125,8 @@ class LevelSet:
                 return move
             mean = self.projection.add(halfspace)
             self.is_empty = -mean.offset > _FAR * float(np.linalg.norm(mean.normal * self.scales.widths))
-            distance = float(np.linalg.norm(self.projection.whitened))
-            if self.is_empty or not last < distance < math.inf:
+            if self.is_empty or self.projection.is_stuck:
                 return None
-            last = distance
         return move
 
     def _worst_cut(self, move: Floats) -> tuple[float, Halfspace]:
@@ -145,8 +146,10 @@ class LevelSet:
             room = radius - float(outwards @ centre)
             cost = float(np.abs(outwards) @ derivatives)
             return (float(outwards @ move) - room) * cost, Halfspace(outwards, room)
+        if total is not None:  # to mend one coordinate moves all the others
+            derivatives = np.full(len(move), derivatives.max())
         costs = np.maximum(move - (upper - centre), (lower - centre) - move).clip(min=0) * derivatives
-        if total is not None and (cost := abs(float(move.sum())) * float(derivatives.max())) > costs.max():
+        if total is not None and (cost := abs(float(move.sum())) * derivatives[0]) > costs.max():
             return 10 * cost, Halfspace(np.full(len(move), np.sign(move.sum())), 0.0)
         at = int(costs.argmax())
         normal = np.zeros(len(move))

@@ -30,6 +30,11 @@ class Scales(NamedTuple):
     widths: Floats
     derivatives: Floats  # their sizes at the ends of such moves
 
+    @property
+    def noise(self) -> Floats:
+        """The rounding of a subgradient. It must not pass for a descent along redundant columns."""
+        return 1e-15 * self.derivatives
+
 
 class Oracle:
     def __init__(self, penalty: Penalty) -> None:
