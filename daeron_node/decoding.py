@@ -2,7 +2,8 @@
 
 from typing import Any
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_NARROW = ["utf_8", "cp1252"]
+_ENCODINGS = [*_NARROW, "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def encoding_of(content: bytes) -> str | None:
@@ -20,5 +21,13 @@ def decoded(content: bytes) -> str | None:
 def _best_match(content: bytes) -> Any:
     from charset_normalizer import from_bytes
 
-    # A table of codes and signs is too "messy" for the default threshold, which is meant for prose.
-    return from_bytes(content, cp_isolation=_ENCODINGS, threshold=1e9, preemptive_behaviour=False).best()
+    possible = _ENCODINGS if b"\0" in content else _NARROW  # every digit and line end of the others has a NUL
+    # Its threshold and its ranking are meant for prose, and take a table of codes and signs for noise.
+    matches = from_bytes(content, cp_isolation=possible, threshold=1e9, preemptive_behaviour=False)
+    return min(matches, key=_rank, default=None)
+
+
+def _rank(match: Any) -> tuple[bool, int, int]:
+    """Read in the wrong width or byte order, a text has no line ends, or has NULs."""
+    text = str(match)
+    return not ("\n" in text or "\r" in text), text.count("\0"), _ENCODINGS.index(match.encoding)

@@ -2,7 +2,7 @@
 
 import csv
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
@@ -78,7 +78,7 @@ class _Columns:
         columns = list(zip(*rows, strict=True))
         for field in self.fields:
             if field not in self._numeric and field not in self._codes:
-                self._guess_kind(field, set(columns[field.index]))
+                self._guess_kind(field, dict.fromkeys(columns[field.index]))
         written = {it: Written(columns[it.index], lines) for it in self.fields if it in self._numeric}
         self.reader.find_decimal(written)
         values = np.full((len(self.fields), len(rows)), math.nan)
@@ -89,7 +89,7 @@ class _Columns:
                 values[place] = self._coded(field, columns[field.index])
         self._add(values, np.array(lines))
 
-    def _guess_kind(self, field: Field, cells: set[str]) -> None:
+    def _guess_kind(self, field: Field, cells: Collection[str]) -> None:
         if mostly_numbers(cells, field.missing):
             self._numeric.add(field)
         elif not all(map(field.missing.anywhere, cells)):

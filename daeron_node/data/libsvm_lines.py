@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daeron_node.arrays import Floats, Integers
-from daeron_node.data.numerals import plain_numbers
+from daeron_node.data.bulk import plain_numbers
 from daeron_node.errors import InputError
 from daeron_node.protocol.schema import quoted
 
@@ -51,7 +51,8 @@ def _parse_regular(lines: dict[int, str]) -> tuple[list[str], list[str], Floats]
     is_alternating = joined.translate(None, _NUMERAL) == b": " * joined.count(b":")
     if not is_alternating or "".join(labels).encode().translate(None, _NUMERAL):
         return None
-    numbers = plain_numbers(joined.translate(bytes.maketrans(b": ", b",,")))
+    numerals = joined.translate(bytes.maketrans(b": ", b"\n\n"))
+    numbers = plain_numbers(numerals, np.flatnonzero(np.frombuffer(numerals, np.uint8) == ord("\n")))
     if numbers is None:
         return None
     indices = numbers[0::2]

@@ -1,15 +1,11 @@
 """Reads numbers that are written as text."""
 
+import itertools
 import math
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from daeron_node.arrays import Floats
 from daeron_node.data.cells import (
     Missing,
     decimal_mark,
@@ -25,6 +21,7 @@ from daeron_node.errors import InputError
 from daeron_node.protocol.schema import quoted
 
 _ENOUGH_VOTES = 100
+_SAMPLE = 200  # values that tell what a column holds
 
 
 class Written(NamedTuple):
@@ -33,41 +30,8 @@ class Written(NamedTuple):
 
 
 def mostly_numbers(cells: Iterable[str], missing: Missing) -> bool:
-    values = [cell for cell in cells if not missing.among_numbers(cell)]
+    values = list(itertools.islice(itertools.filterfalse(missing.among_numbers, cells), _SAMPLE))
     return bool(values) and 2 * sum(map(is_number, values)) >= len(values)
-
-
-def plain_numbers(text: bytes) -> Floats | None:
-    """What float() gives for numerals that each end in a comma, or None if one is malformed.
-
-    NumPy reads integers and long doubles with the C library, and doubles, as in loadtxt, with Python's
-    own parser, which takes twice as long.
-    """
-    if not any(mark in text for mark in (b".", b"e", b"E")):
-        if b"-," in text or b"+," in text:
-            return None  # NumPy takes a bare sign for the integer 0
-        whole = _from_text(text, np.int64)
-        if whole is None or -(2**62) < whole.min(initial=0) <= whole.max(initial=0) < 2**62:
-            return None if whole is None else whole.astype(np.float64)
-    if (wide := _from_text(text, np.longdouble)) is None:
-        return None
-    with np.errstate(all="ignore"):
-        values = wide.astype(np.float64)
-        step = 2 * (wide - values).astype(np.float64)
-        # A long double halfway between two doubles may have been rounded the wrong way twice.
-        halfway = np.flatnonzero((values + step - values == step) & (step != 0))
-    if len(halfway):
-        ends = np.flatnonzero(np.frombuffer(text, np.uint8) == ord(","))
-        values[halfway] = [float(text[ends[at - 1] + 1 if at else 0 : ends[at]]) for at in halfway]
-    return values
-
-
-def _from_text(text: bytes, dtype: type) -> NDArray[Any] | None:
-    try:
-        with warnings.catch_warnings(action="error"):  # before NumPy 2.3, malformed text only warns
-            return np.fromstring(text + b"0", dtype, sep=",")[:-1]
-    except (ValueError, Warning):
-        return None
 
 
 class NumberReader:

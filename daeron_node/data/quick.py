@@ -1,20 +1,19 @@
 """Splits a block of regular rows with array operations, and declines any block that needs a closer look."""
 
-import functools
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
 from daeron_node.arrays import Floats, Integers
+from daeron_node.data.bulk import plain_numbers
 from daeron_node.data.layout import Layout
-from daeron_node.data.numerals import plain_numbers
 from daeron_node.data.table import Mask
 
 Bytes = NDArray[np.uint8]
 
-_QUOTE, _NEWLINE = b'"\n'
-_DIGIT, _SIGN, _OTHER = 1, 2, 4  # bits for what a cell holds besides padding and quotes
+_QUOTE, _NEWLINE, _SPACE = b'"\n '
+_MOST_PADDING = 16  # a number with more spaces after it is read by itself
 
 
 def split_block(text: str, layout: Layout, decimal: str) -> "Block | None":
@@ -35,11 +34,11 @@ def split_block(text: str, layout: Layout, decimal: str) -> "Block | None":
         quotes = np.flatnonzero(data == _QUOTE)
         # Only quotes around a whole cell, and doubled ones within it, are regular.
         neighbours = data[np.concatenate([quotes[0::2] - 1, quotes[1::2] + 1])]
-        if len(quotes) % 2 or not np.isin(neighbours, (ord(sep), _NEWLINE, _QUOTE)).all():
+        if len(quotes) % 2 or neighbours.tobytes().translate(None, f'{sep}"\n'.encode()):
             return None
-        ends_before = np.searchsorted(ends, quotes)
-        if (ends_before[0::2] != ends_before[1::2]).any():
-            ends = ends[np.bincount(ends_before, minlength=len(ends)).cumsum() % 2 == 0]
+        opened, closed = np.searchsorted(ends, quotes).reshape(-1, 2).T
+        if (opened != closed).any():
+            ends = np.delete(ends, _ranges(opened, closed - opened))
     rows = int(np.count_nonzero(is_newline))
     width, extra = divmod(len(ends), rows)
     if extra or width < len(layout.names) or not is_newline[ends[width - 1 :: width]].all():
@@ -47,7 +46,7 @@ def split_block(text: str, layout: Layout, decimal: str) -> "Block | None":
     data[ends] = _NEWLINE
     block = Block(data, ends, width, decimal)
     nameless = [*layout.unused, *range(len(layout.names), width)]
-    return None if block.content[:, nameless].any() else block
+    return None if block.is_filled[:, nameless].any() else block
 
 
 class Block:
@@ -55,35 +54,38 @@ class Block:
 
     def __init__(self, data: Bytes, ends: Integers, width: int, decimal: str) -> None:
         self.rows = len(ends) // width
-        self._data = data
-        self._to_numerals, classes = _translations(decimal)
-        starts = np.concatenate([[0], ends[:-1] + 1])
-        self._starts = starts.reshape(-1, width)
-        self._lengths = (ends + 1 - starts).reshape(-1, width)
-        kinds = np.frombuffer(data.tobytes().translate(classes), np.uint8)
-        self.content = np.bitwise_or.reduceat(kinds, starts).reshape(-1, width)
+        self._data, self._decimal = data, decimal.encode()
+        lengths = np.diff(ends, prepend=-1)
+        self._ends, self._lengths = ends.reshape(-1, width), lengths.reshape(-1, width)
+        last = data[ends - 1]  # of each cell, before any padding or quote; a line feed if it is empty
+        padded = np.flatnonzero((last == _SPACE) | (last == _QUOTE))
+        for back in range(2, _MOST_PADDING if len(padded) else 0):
+            last[padded] = found = data[ends[padded] - back]
+            padded = padded[(found == _SPACE) | (found == _QUOTE)]
+        self.is_filled = (last != _NEWLINE).reshape(-1, width)
+        self._ends_in_digit = ((last >= ord("0")) & (last <= ord("9"))).reshape(-1, width)
 
     def numbers(self, columns: list[int]) -> tuple[Floats, Mask] | None:
         """A row for each of these columns: its plain numbers, and which cells hold something else."""
-        is_plain = np.zeros(self.content.shape, dtype=np.bool_)
-        is_plain[:, columns] = True
-        is_plain &= (self.content & ~np.uint8(_SIGN)) == _DIGIT
-        data = (
-            self._data if is_plain.all() else self._data[np.repeat(is_plain.ravel(), self._lengths.ravel())]
-        )
-        numbers = plain_numbers(data.tobytes().translate(self._to_numerals))
+        is_wanted = np.zeros(self._ends.shape[1], dtype=np.bool_)
+        is_wanted[columns] = True
+        is_plain = self._ends_in_digit & is_wanted
+        is_all = is_plain.all()
+        text = (self._data if is_all else self._data[np.repeat(is_plain, self._lengths.ravel())]).tobytes()
+        ends = self._ends.ravel() if is_all else np.cumsum(self._lengths[is_plain]) - 1
+        if any(mark in text for mark in (b".", b",") if mark != self._decimal):
+            return None
+        numbers = plain_numbers(text.replace(b",", b".").replace(b'"', b" "), ends)
         if numbers is None:
             return None
-        values = np.full(is_plain.shape, math.nan)
-        values[is_plain] = numbers
-        return values.T[columns], (~is_plain & (self.content > 0)).T[columns]
+        if not is_all:
+            found, numbers = numbers, np.full(is_plain.size, math.nan)
+            numbers[is_plain.ravel()] = found
+        return numbers.reshape(is_plain.shape).T[columns], (self.is_filled & ~is_plain).T[columns]
 
     def cells(self, column: int, rows: Integers | slice = slice(None)) -> list[str]:
-        starts, lengths = self._starts[rows, column], self._lengths[rows, column]
-        ends = np.cumsum(lengths)
-        text = (
-            self._data[np.arange(ends[-1]) + np.repeat(starts + lengths - ends, lengths)].tobytes().decode()
-        )
+        lengths = self._lengths[rows, column]
+        text = self._data[_ranges(self._ends[rows, column] + 1 - lengths, lengths)].tobytes().decode()
         cells: list[str] = text.split("\n")[:-1]
         if '"' not in text:
             return cells
@@ -91,9 +93,8 @@ class Block:
         return list(map(bare.__getitem__, cells))
 
 
-@functools.cache
-def _translations(decimal: str) -> tuple[bytes, bytes]:
-    """For `bytes.translate`: into what `plain_numbers` takes, and into each character's class."""
-    classes = dict.fromkeys(' "\n', 0) | dict.fromkeys("0123456789", _DIGIT)
-    classes |= dict.fromkeys("+-eE" + decimal, _SIGN)
-    return bytes.maketrans(b'",\n', b" .,"), bytes(classes.get(chr(code), _OTHER) for code in range(256))
+def _ranges(starts: Integers, lengths: Integers) -> Integers:
+    """The numbers of all these ranges, one after the other."""
+    return np.arange(lengths.sum(), dtype=np.int64) + np.repeat(
+        starts + lengths - np.cumsum(lengths), lengths
+    )

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 from daeron_node.data import delimited, source
-from daeron_node.data.numerals import plain_numbers
+from daeron_node.data.bulk import plain_numbers
 from daeron_node.errors import InputError
 
 
 def parse(cells):
-    return plain_numbers("".join(cell + "," for cell in cells).encode())
+    ends = np.cumsum([len(cell) + 1 for cell in cells]) - 1
+    return plain_numbers("".join(cell + "\n" for cell in cells).encode(), ends)
 
 
 @pytest.mark.parametrize("spell", [repr, "{:.18e}".format, "{:.6f}".format, "{:.0f}".format, "{:G}".format])
@@ -34,10 +35,11 @@ def test_halfway_cases_and_long_integers_are_rounded_once():
 
 def test_whatever_is_not_declined_is_what_float_reads():
     chance = random.Random(0)
-    cells = ["".join(chance.choices("0011599.e-+", k=chance.randrange(8))) for _ in range(5_000)]
-    read = {cell: values.tolist() for cell in cells if (values := parse(["1", cell])) is not None}
+    cells = ["".join(chance.choices("0011599.e-+x/", k=chance.randrange(8))) for _ in range(4_000)]
+    cells += ["".join(chance.choices("0000000123456789.", k=chance.randrange(30))) for _ in range(1_000)]
+    read = {cell: values[-1] for cell in cells if (values := parse(["1"] * 9 + [cell])) is not None}
     assert len(read) > 500
-    assert read == {cell: [1, float(cell)] for cell in read}
+    assert read == {cell: float(cell) for cell in read}
 
 
 def messy_table(seed):
