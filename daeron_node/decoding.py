@@ -6,6 +6,11 @@ _NARROW = ["utf_8", "cp1252"]
 _ENCODINGS = [*_NARROW, "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
+def is_plain(content: bytes) -> bool:
+    """ASCII needs no library, whose import would add to the start of every node."""
+    return content.isascii() and b"\0" not in content
+
+
 def encoding_of(content: bytes) -> str | None:
     """UTF-8, 16, 32 or Windows-1252, as Python's codecs call it. None if the bytes are no text."""
     match = _best_match(content)
@@ -14,6 +19,8 @@ def encoding_of(content: bytes) -> str | None:
 
 def decoded(content: bytes) -> str | None:
     """The text without its byte-order mark. None if the bytes are no text."""
+    if is_plain(content):
+        return content.decode()
     match = _best_match(content)
     return None if match is None else str(match)
 
@@ -27,7 +34,13 @@ def _best_match(content: bytes) -> Any:
     return min(matches, key=_rank, default=None)
 
 
-def _rank(match: Any) -> tuple[bool, int, int]:
-    """Read in the wrong width or byte order, a text has no line ends, or has NULs."""
+def _rank(match: Any) -> tuple[bool, int, int, int]:
+    """Read in the wrong width or byte order, a text has no line ends, has NULs, or has little ASCII."""
     text = str(match)
-    return not ("\n" in text or "\r" in text), text.count("\0"), _ENCODINGS.index(match.encoding)
+    is_one_line = "\n" not in text and "\r" not in text
+    return (
+        is_one_line,
+        text.count("\0"),
+        -len(text.encode("ascii", "ignore")),
+        _ENCODINGS.index(match.encoding),
+    )

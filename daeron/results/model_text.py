@@ -46,19 +46,23 @@ def _digits(value: float, count: int) -> str:
     return "" if math.isnan(value) else f"{value:#.{count}g}".rstrip(".") if value else "0"
 
 
-def _estimate(row: Coefficient, model: Model, precision: dict[str, float]) -> str:
+def _estimate(row: Coefficient, model: Model) -> str:
     """Without the solver's own word, the gap must tell: near an optimum it is the square of the error."""
-    gap = number_in(model.details, "estimated_gap")
-    guess = abs(row.estimate) * (math.sqrt(gap) if gap >= 0 else 1.0) / 10
-    return meaningful(row.estimate, precision.get(row.name, guess))
+    details = model.details
+    if math.isnan(error := number_in(details.get("precision"), row.name)):
+        gap, rows = number_in(details, "estimated_gap"), number_in(details, "rows")
+        # Along a flat direction, a small gap allows a long way, as the standard error shows.
+        spread = row.std_error * math.sqrt(rows) if row.std_error > 0 and rows > 0 else 0.0
+        error = max(abs(row.estimate) / 10, spread) * (math.sqrt(gap) if gap >= 0 else 1.0)
+    return meaningful(row.estimate, error)
 
 
-def coefficient_cells(model: Model, rows: Sequence[Coefficient], precision: dict[str, float]) -> Cells:
+def coefficient_cells(model: Model, rows: Sequence[Coefficient]) -> Cells:
     """Without the columns that would be empty."""
     ratio = RATIOS.get(model.loss, "")
     cells = [
         (
-            row.name, _estimate(row, model, precision), *(_digits(it, 4) for it in row[2:5]),
+            row.name, _estimate(row, model), *(_digits(it, 4) for it in row[2:5]),
             "<1e-16" if row.p_value < 1e-16 else _digits(row.p_value, 2),
             *(_digits(it, 4) for it in row[6:9]), row.note,
         )
@@ -75,7 +79,10 @@ def sentences(model: Model) -> list[str]:
     if model.coef.ndim == 2:
         found += [f"each class is compared with {labels[0]!r}"] * has_ratios(model)
     elif labels:
-        found.append(f"a positive score means {labels[-1]!r}")
+        odds = f": the odds are those of {labels[-1]!r} against {labels[0]!r}"
+        found.append(
+            f"a positive score means {labels[-1]!r}" + odds * (model.loss == "logistic" and len(labels) > 1)
+        )
     if validation := part_of(details, "cross_validation", dict):
         penalty = str(validation.get("penalty"))
         found.append(
@@ -126,8 +133,7 @@ def _table(cells: Cells, most: int | None) -> str:
     return table(cells[: most and most + 1], right)
 
 
-def describe(model: Model, most: int | None = None, precision: dict[str, float] | None = None) -> str:
-    """`precision` has, by name, how far an estimate may be from the optimum's."""
+def describe(model: Model, most: int | None = None) -> str:
     details, lines = model.details, []
     if not math.isnan(loss := number_in(details, "objective")):
         meaning = _MEANINGS.get(model.loss, model.loss) + ", with the penalty" * (
@@ -137,7 +143,7 @@ def describe(model: Model, most: int | None = None, precision: dict[str, float] 
         lines.append(f"loss {loss:.8g} ({meaning}, over {counted(rows, 'row')} on {counted(nodes, 'node')})")
     shown = coefficient_table(model, most and most + 2)
     shown = [row for row in shown if row.estimate or not row.name.endswith("(intercept)")]
-    lines += [*sentences(model), "", _table(coefficient_cells(model, shown, precision or {}), most)]
+    lines += [*sentences(model), "", _table(coefficient_cells(model, shown), most)]
     if most and len(shown) > most:
         lines.append(f"and more in the model file, of {model.coef.size:,} in all")
     if remarks := remark_lines(details):

@@ -2,7 +2,6 @@
 
 from daeron.results.model_text import describe
 from daeron.text.table import counted
-from daeron_node.problem.coordinates import coordinate_names
 from daeron_node.protocol.messages import Overview
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Snapshot
@@ -39,8 +38,4 @@ def progress_line(overview: Overview) -> str:
 
 
 def describe_model(settings: Settings, snapshot: Snapshot) -> str:
-    known = snapshot.incumbent.precision.tolist()
-    precision = (
-        dict(zip(coordinate_names(snapshot.schema), known, strict=True)) if 0 < len(known) <= 10**4 else {}
-    )
-    return describe(to_model(settings, snapshot), _MOST_COEFFICIENTS, precision)
+    return describe(to_model(settings, snapshot), _MOST_COEFFICIENTS)

@@ -1,23 +1,20 @@
 """Reads arrays, data frames and dictionaries of columns, without importing their libraries."""
 
-import math
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from daeron_node.data.budget import check_cells
+from daeron_node.data.columns import as_array, typed_column
 from daeron_node.data.numerals import NumberReader
 from daeron_node.data.selection import Selection
 from daeron_node.data.settle import settle
-from daeron_node.data.table import Field, Table, TypedColumn
+from daeron_node.data.table import Field, Table
 from daeron_node.errors import InputError
 from daeron_node.limits import check_column_count
 from daeron_node.protocol.schema import quoted
-
-_EXACT_INTEGERS = 2**53
 
 
 class _Frame(NamedTuple):
@@ -69,133 +66,10 @@ def table_of(
     return settle(Table(typed, range(first_row, first_row + rows), selection.notify), NumberReader(selection))
 
 
-def typed_column(column: Any, field: Field) -> TypedColumn:
-    if isinstance(column, TypedColumn):
-        return column
-    if hasattr(getattr(column, "dtype", None), "pyarrow_dtype"):
-        column = getattr(column, "array", column).__arrow_array__()
-    library = type(column).__module__.partition(".")[0]
-    if library == "pyarrow":
-        from daeron_node.data.arrow import from_arrow
-
-        return from_arrow(column, field)
-    if library == "pandas" and hasattr(column, "dtype"):
-        return _from_pandas(column, field)
-    if library == "polars" and hasattr(column, "dtype"):
-        return _from_polars(column, field)
-    return _from_numpy(column, field)
-
-
-def from_numbers(values: NDArray[Any], missing: NDArray[np.bool_] | None = None) -> TypedColumn:
-    """Of floats, integers or booleans. What stands in a missing cell doesn't matter."""
-    gaps = np.isnan(values) if values.dtype.kind == "f" else np.zeros(len(values), dtype=np.bool_)
-    if missing is not None:
-        gaps |= missing
-    if values.dtype.kind == "b":
-        return TypedColumn.of_codes(np.where(gaps, -1, values), [False, True])
-    return TypedColumn(values, gaps)
-
-
-def from_objects(cells: Sequence[Any], field: Field) -> TypedColumn:
-    """Of Python's values, of any mix of types."""
-    kinds = set(map(type, cells))
-    are_floats = kinds <= {float, int, type(None)} and not (
-        int in kinds and any(type(cell) is int and abs(cell) > _EXACT_INTEGERS for cell in cells)
-    )
-    if are_floats:
-        return from_numbers(np.array(cells, dtype=np.float64))
-    if nested := [
-        kind for kind in kinds if issubclass(kind, np.ndarray | tuple) or not issubclass(kind, Hashable)
-    ]:
-        raise field.unusable(f"values of type {nested[0].__name__}")
-    places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
-    codes = np.fromiter(map(places.__getitem__, cells), np.int32, len(cells))
-    return without_nulls(TypedColumn.of_codes(codes, list(places)))
-
-
-def without_nulls(column: TypedColumn) -> TypedColumn:
-    """The rows whose level is None, NaN or the like are missing."""
-    return column.keeping([not _is_null(level) for level in column.levels or ()])
-
-
-def _is_null(value: Any) -> bool:
-    return value is None or type(value).__name__ == "NAType" or bool(value != value)
-
-
-def _from_numpy(column: Any, field: Field) -> TypedColumn:
-    array = as_array(column, quoted(field.name))
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.ndim != 1:
-        raise InputError(f"{quoted(field.name)} must have one value a row, but its shape is {array.shape}")
-    kind = array.dtype.kind
-    if kind in "fiub":
-        return from_numbers(array)
-    if kind in "cV":
-        raise field.unusable(f"values of type {array.dtype}")
-    if kind in "mM":
-        check_dates(field)
-        array = array.astype(f"{kind}8[us]")
-    # NumPy's strings have no null, so they spell it.
-    return replace(from_objects(array.tolist(), field), untyped=kind in "US")
-
-
-def check_dates(field: Field) -> None:
-    if not field.wants_levels:
-        raise field.unusable("dates or times")
-
-
-def _from_pandas(column: Any, field: Field) -> TypedColumn:
-    dtype = column.dtype
-    if dtype.name == "category":
-        categories = typed_column(dtype.categories, replace(field, kind="text"))
-        levels = values_of(categories)
-        codes = np.asarray(getattr(column, "array", column).codes, dtype=np.int32)
-        return TypedColumn.of_codes(codes, levels, order=levels if dtype.ordered else (), categorical=True)
-    if hasattr(dtype, "numpy_dtype") and dtype.kind in "fiub":
-        values = column.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
-        return from_numbers(values, np.asarray(column.isna()))
-    if dtype.kind == "M":
-        check_dates(field)
-    return _from_numpy(column, field)
-
-
-def values_of(column: TypedColumn) -> list[Any]:
-    """Each row's value in its stored type, or None."""
-    if column.levels is None:
-        return [None if gap else it for it, gap in zip(column.values, column.missing.tolist(), strict=True)]
-    return list(map([*column.levels, None].__getitem__, column.values.tolist()))
-
-
-def _from_polars(column: Any, field: Field) -> TypedColumn:
-    dtype, name = column.dtype, str(column.dtype)
-    if (dtype.is_integer() or dtype.is_float() or name == "Boolean") and "128" not in name:
-        return from_numbers(column.fill_null(strategy="zero").to_numpy(), column.is_null().to_numpy())
-    if dtype.is_temporal():
-        check_dates(field)
-    order = dtype.categories.to_list() if name.startswith("Enum") else ()
-    categorical = name.startswith(("Categorical", "Enum"))
-    return replace(from_objects(column.to_list(), field), order=order, categorical=categorical)
-
-
-def as_array(data: Any, name: str) -> NDArray[Any]:
-    try:
-        array = np.asarray(data)
-        if isinstance(data, list | tuple) and array.dtype.kind in "US":
-            array = np.asarray(data, dtype=object)  # keeps None and numbers apart from text
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{name} is not a rectangular array ({error})") from None
-    if type(data).__name__ == "MaskedArray":
-        array = np.where(data.mask, math.nan if array.dtype.kind in "fiub" else None, array)  # type: ignore[arg-type]
-    return array
-
-
 def _open_frame(X: Any) -> _Frame:
     if hasattr(X, "collect_schema"):  # polars
         return _Frame(X.collect_schema().names(), lambda places: _collect(X, places))
     if hasattr(X, "column_names"):  # Arrow
-        from daeron_node.data.arrow import column_keys, stored_index
-
         return _Frame(
             column_keys(X.schema), lambda places: list(map(X.column, places)), stored_index(X.schema)
         )
@@ -230,3 +104,21 @@ def _open_array(X: Any) -> _Frame:
     if array.dtype.kind == "b":
         array = array.view(np.uint8)  # a matrix of indicators
     return _Frame(list(range(array.shape[1])), lambda places: [array[:, place] for place in places])
+
+
+def column_keys(schema: Any) -> list[Any]:
+    """Of an Arrow schema. None stands for pandas' index where that has no name."""
+    keys = [None if name.startswith("__index_level_") else name for name in schema.names]
+    return list(range(len(keys))) if keys == list(map(str, range(len(keys)))) else keys
+
+
+def stored_index(schema: Any) -> list[int]:
+    names = pandas_metadata(schema, "index_columns")
+    return [place for place, name in enumerate(schema.names) if name in names]
+
+
+def pandas_metadata(schema: Any, key: str) -> list[Any]:
+    try:
+        return list(schema.pandas_metadata[key])
+    except (ValueError, TypeError, KeyError):
+        return []

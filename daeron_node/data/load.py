@@ -133,7 +133,7 @@ def _read_binary(kind: str, file: io.BufferedReader, selection: Selection) -> Ta
 
         return read_stata(file, selection)
     require("pyarrow.parquet" if kind == "parquet" else "pyarrow", "parquet", TITLES[kind])
-    from daeron_node.data.arrow import read_arrow, read_parquet
+    from daeron_node.data.arrow_files import read_arrow, read_parquet
 
     return (read_parquet if kind == "parquet" else read_arrow)(file.name, selection)
 
@@ -145,7 +145,7 @@ def _read_folder(path: str, selection: Selection) -> Table:
     ):
         raise InputError("cannot read it (it is a folder, and holds no Parquet file)")
     require("pyarrow.dataset", "parquet", "a Parquet folder")
-    from daeron_node.data.arrow import read_parquet_folder
+    from daeron_node.data.arrow_files import read_parquet_folder
 
     return read_parquet_folder(path, selection)
 

@@ -7,7 +7,7 @@ from typing import IO, cast
 
 from daeron_node.data.formats import refuse_other_formats
 from daeron_node.data.options import Notify
-from daeron_node.decoding import encoding_of
+from daeron_node.decoding import encoding_of, is_plain
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_LINE_LENGTH
 
@@ -132,7 +132,7 @@ class Source:
     def _decode(self, data: bytes) -> str:
         # The last character of a growing file may be only half written.
         whole = data[: data.rfind(b"\n") + 1] if self.growing and self._ended and b"\0" not in data else data
-        if not self._encoding and (not whole.isascii() or b"\0" in whole):
+        if not self._encoding and not is_plain(whole):
             if not (encoding := encoding_of(whole)):
                 raise InputError(
                     "the file is not text in UTF-8, 16, 32 or Windows-1252; name its --encoding, "

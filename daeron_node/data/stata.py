@@ -4,9 +4,10 @@ import io
 import os
 import warnings
 
+from daeron_node.data.columns import typed_column
 from daeron_node.data.extras import require
 from daeron_node.data.formats import check_unpacked_size
-from daeron_node.data.frames import table_of, typed_column
+from daeron_node.data.frames import table_of
 from daeron_node.data.selection import Selection
 from daeron_node.data.table import Table, TypedColumn
 from daeron_node.errors import InputError

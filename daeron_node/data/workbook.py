@@ -20,9 +20,9 @@ import numpy as np
 
 from daeron_node.data.body import Body
 from daeron_node.data.budget import check_cells, usable_memory
+from daeron_node.data.columns import from_objects
 from daeron_node.data.extras import require
 from daeron_node.data.formats import check_unpacked_size
-from daeron_node.data.frames import from_objects
 from daeron_node.data.layout import find_layout
 from daeron_node.data.not_data import may_name_totals
 from daeron_node.data.numerals import NumberReader

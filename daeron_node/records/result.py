@@ -18,6 +18,7 @@ from daeron_node.records.statistics import statistics_json
 SUCCESSES = ("converged", "separable")
 PROVISIONAL = "provisional"  # the verdict of a model that needs more visits of sites that have gone
 PARTIAL = "partial"  # in place of a success, for a model that lacks a node that --require names
+_MOST_PRECISIONS = 1_000
 _CAUTIONS = {
     "redundant": "redundant columns: {}. Some combination of them is the same in every row, so other "
     "coefficients give the same predictions; leave one out, or add an L2 penalty",
@@ -48,6 +49,9 @@ def to_model(settings: Settings, snapshot: Snapshot) -> Model:
     details |= {"nodes": snapshot.process_count, "rows": snapshot.rows, "round": snapshot.round}
     details |= {"members": list(snapshot.members), **named_columns(snapshot)}
     details |= remarks_json(snapshot.remarks, snapshot.members)
+    if 0 < len(incumbent.precision) <= _MOST_PRECISIONS:
+        rounded = [float(f"{distance:.1e}") for distance in incumbent.precision.tolist()]
+        details["precision"] = dict(zip(coordinate_names(schema), rounded, strict=True))
     if schema.multiclass:
         table = incumbent.best.reshape(-1, class_count(schema))
         # With no reference class, the intercepts add up to 0, as scikit-learn's do.

@@ -11,7 +11,7 @@ import daeron
 from daeron.local.handover import load_parked_shard, park_shard
 from daeron.local.sites import check_sites
 from daeron.predict import scores
-from daeron_node.data.libsvm_lines import _parse_regular, _parse_singly
+from daeron_node.data.libsvm import _parse_regular, _parse_singly
 from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.data.shard import split_shard
