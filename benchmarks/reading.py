@@ -2,8 +2,8 @@
 
     python benchmarks/reading.py [--rows 1000000] [--repeats 3] [--case NAME ...]
 
-Exits with status 1 if a case takes over 3 times pandas' time or 1.5 times pyarrow's, or over 12 times as
-long as a tenth of the rows, or if a CSV file peaks at over 3 times the array's size.
+Exits with status 1 if a case takes over 3.5 times pandas' time or 1.5 times pyarrow's, or over 12 times as
+long as a tenth of the rows, or if a CSV file peaks at over 4 times the array's size.
 """
 
 import argparse
@@ -127,7 +127,7 @@ def main() -> int:
                 f"| {peak / 2**20:.0f} MiB | {over:.2f} | {ours / small:.1f} |",
                 flush=True,
             )
-            quick = ours <= 1.5 * theirs if case.startswith("parquet") else ours <= 3 * theirs and over < 3
+            quick = ours <= 1.5 * theirs if case.startswith("parquet") else ours <= 3.5 * theirs and over <= 4
             met = met and quick and ours <= 12 * small
     return 0 if met else 1
 

@@ -200,7 +200,7 @@ def _statistics(run: Run, several: bool) -> str:
     if model is None or not (has_errors(model) or {"holdout", "cross_validation"} & model.details.keys()):
         return ""
     shown = coefficient_table(model, _MOST_COEFFICIENTS) if has_errors(model) else []
-    parts = [coefficient_cells(model, shown, {})] * bool(shown) + [
+    parts = [coefficient_cells(model, shown)] * bool(shown) + [
         holdout_cells(model),
         calibration_cells(model),
     ]
