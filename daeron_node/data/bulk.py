@@ -62,7 +62,7 @@ def _as_quotients(text: bytes, ends: Integers) -> tuple[NDArray[Any], Any] | Non
 
 def _from_text(text: bytes, dtype: type, count: int) -> NDArray[Any]:
     with warnings.catch_warnings(action="error"):  # before NumPy 2.3, malformed text only warns
-        values = np.fromstring(text + b"0", dtype, sep="\n")
+        values: NDArray[Any] = np.fromstring(text + b"0", dtype, sep="\n")
     if len(values) != count + 1:
         raise ValueError("a numeral is empty or has a space in it")
     return values[:-1]

@@ -95,6 +95,5 @@ class Block:
 
 def _ranges(starts: Integers, lengths: Integers) -> Integers:
     """The numbers of all these ranges, one after the other."""
-    return np.arange(lengths.sum(), dtype=np.int64) + np.repeat(
-        starts + lengths - np.cumsum(lengths), lengths
-    )
+    shifts: Integers = np.repeat(starts + lengths - np.cumsum(lengths), lengths)
+    return np.arange(len(shifts)) + shifts
