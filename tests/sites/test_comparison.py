@@ -16,7 +16,7 @@ from daeron_node.protocol.profiles import Profile
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import check_profile
 from daeron_node.runtime.objectives import read_options
-from tests.sites.wards import patients
+from tests.sites.wards import patients, saved
 from tests.support.reference import public_file
 
 LOGISTIC = Settings(target="died", loss="logistic")
@@ -99,11 +99,11 @@ def test_levels_with_nothing_in_common_are_named_unless_they_name_the_site():
     assert named([site(0, ["F", "M"]), site(1, ["F", "F"])]) == []
 
 
-def test_a_numeric_target_and_currencies_are_compared():
+def test_a_numeric_target_and_currencies_are_compared(tmp_path):
     def site(seed, factor=1, sign=""):
         table = patients(80, seed)
-        own = shard(table.assign(cost=table.kg * 3 * factor), Settings(target="cost"))
-        return own._replace(units=(("cost", sign),) if sign else ())
+        costs = [f"{sign}{factor * cost:.2f}" for cost in table.kg * 3]
+        return read(saved(tmp_path, "site", table.assign(cost=costs)), Settings(target="cost"))
 
     assert named([site(0), site(1), site(2, factor=100)]) == [("c", "cost")]
     assert named([site(0, sign="$"), site(1, sign="€"), site(2, sign="$"), site(3)]) == [("b", "cost")]
