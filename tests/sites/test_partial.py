@@ -76,7 +76,9 @@ def test_after_a_blackout_the_job_waits_for_min_nodes(job):
         job.node(name, saved(job.folder, name, table))
     for down in (["coordinator"], []):
         job.converged("ab")
-        job.end("b", "a", *down, number=signal.SIGKILL) if down else blackout(job)
+        for name in "ab":
+            job.processes[name].send_signal(signal.SIGSTOP)  # so that neither outlives the other
+        job.end(*down, "a", "b")
         for name in (*down, "a"):
             job.start(name)
         pid = job.processes["a"].pid
@@ -86,12 +88,6 @@ def test_after_a_blackout_the_job_waits_for_min_nodes(job):
         assert "waiting for nodes: 1 of 2" in words(daeron("status", "--join", job.join))
         job.start("b")
     assert gap_over(job.converged("ab")["model"], *tables.values()) < 1e-8
-
-
-def blackout(job):
-    for name in "ab":
-        job.processes[name].send_signal(signal.SIGSTOP)
-    job.end("a", "b")
 
 
 def test_the_same_rows_count_once_when_they_visit_under_two_names(job):
