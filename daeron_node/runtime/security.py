@@ -9,6 +9,7 @@ from pathlib import Path
 import zmq
 from zmq.utils import z85
 
+from daeron_node.decoding import decoded
 from daeron_node.errors import InputError
 from daeron_node.records.files import make_private_folder
 from daeron_node.system import config_home
@@ -47,7 +48,7 @@ def read_secret(path: str | os.PathLike[str]) -> bytes:
         raise InputError(f"can't read the secret file {path}: {error.strerror}") from None
     try:
         # A secret that was pasted into an editor may come back with a byte-order mark.
-        secret = bytes.fromhex(content.decode("utf-16" if b"\0" in content else "utf-8-sig").strip())
+        secret = bytes.fromhex((decoded(content) or "").strip())
     except ValueError:
         secret = b""
     if len(secret) != _SECRET_BYTES:
