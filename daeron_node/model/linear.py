@@ -13,6 +13,7 @@ from daeron_node.arrays import NO_VECTOR, Floats, Integers
 from daeron_node.model.families.base import Family
 from daeron_node.model.objective import Objective
 from daeron_node.model.rows import Rows
+from daeron_node.problem.coded_design import CodedDesign
 from daeron_node.problem.design import DenseDesign, Design
 from daeron_node.problem.factors import apart, precisely_shifted, recentred, shifted
 
@@ -27,6 +28,12 @@ GramOf = Callable[[Floats, Floats, Floats | None], Floats]  # `Rows.gram` or `Ro
 
 def _median_centre(design: Design, always: bool) -> Floats:
     """A median for each column, so that one wild value doesn't move it. Empty if none is worth a copy."""
+    if isinstance(design, CodedDesign) and len(
+        numbers := _median_centre(DenseDesign(design.numbers), always)
+    ):
+        placed = np.zeros(design.shape[1])
+        placed[design.places] = numbers
+        return placed
     if not isinstance(design, DenseDesign):
         return NO_VECTOR
     some = np.sort(design.values[:: len(design) // _GLANCE_ROWS + 1], axis=0)
@@ -34,6 +41,12 @@ def _median_centre(design: Design, always: bool) -> Floats:
     spread = some[-1 - len(some) // 8] - some[len(some) // 8]
     is_far_from_zero = (np.abs(centre) > 10 * spread) & (spread > 0)
     return centre if always or is_far_from_zero.any() else NO_VECTOR
+
+
+def _centred(design: Design, centre: Floats) -> Design:
+    if isinstance(design, CodedDesign):
+        return CodedDesign(design.numbers - centre[design.places], design.places, design.codes, len(centre))
+    return DenseDesign(design.dense() - centre)
 
 
 class LinearObjective(Objective):
@@ -53,11 +66,12 @@ class LinearObjective(Objective):
         self.rows = len(design)
         self.cells = design.stored
         self.weight = float(self.rows if weights is None else weights.sum())
-        if design.shape[0] * design.shape[1] <= min(_WRITTEN_OUT, 1000 * design.stored):
+        is_small = design.shape[0] * design.shape[1] <= min(_WRITTEN_OUT, 1000 * design.stored)
+        if is_small and not isinstance(design, CodedDesign):
             design = DenseDesign(design.dense())
         self.centre = _median_centre(design, always=not self.is_large()) if intercept else NO_VECTOR
         if len(self.centre):
-            design = DenseDesign(design.dense() - self.centre)
+            design = _centred(design, self.centre)
         shares = (np.ones(self.rows) if weights is None else weights) / self.weight
         self.all = family.rows(design, target, shares, offset)
         self.frequencies: Floats | None = None  # the weights, if each stands for that many rows

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daeron_node.arrays import Floats
+from daeron_node.arrays import Floats, Mask
 
 # A direction in which the columns cancel to this share of their own size is rounding, and so redundant.
 RESOLUTION = 1e-13
 _CHEAP = 2**22  # multiplications; under this, QR costs no more than the calls to try Cholesky
 _LEAST_PIVOT = 1e-4
+_VANISHED = 1e-140
 
 
 def triangular(blocks: Callable[[], Iterable[Floats]], rows: int, columns: int) -> Floats:
@@ -53,12 +54,35 @@ def cholesky_factor(gram: Floats) -> Floats | None:
     return factor if lower.diagonal().min() > _LEAST_PIVOT else None
 
 
+def cholesky(gram: Floats) -> tuple[Floats, float]:
+    """The upper factor, and its least pivot for columns of length 1. It adds what rounding has taken."""
+    norms = np.sqrt(gram.diagonal().clip(0))
+    norms[norms < _VANISHED] = 0.0
+    units = np.where(norms > 0, norms, 1.0)
+    correlation = gram / units / units[:, None]
+    for jitter in (0.0, 1e-14, 1e-12, 1e-9, 1e-6, 1e-3):
+        np.fill_diagonal(correlation, 1.0 + jitter)
+        try:
+            lower = np.linalg.cholesky(correlation)
+        except np.linalg.LinAlgError:
+            continue
+        pivot = 0.0 if jitter else float(lower.diagonal().min(initial=1.0))
+        return lower.T * norms, pivot
+    raise OverflowError("the curvature is not a number")
+
+
 class Whitening(NamedTuple):
     root: Floats  # root @ root.T is the pseudo-inverse of H
     null: Floats  # columns along which H is rounding
 
     def solve(self, gradient: Floats) -> Floats:
         return self.root @ (gradient @ self.root)
+
+    def placed(self, is_own: Mask) -> "Whitening":
+        """Among more coordinates, of which the others don't move."""
+        root, null = (np.zeros((len(is_own), part.shape[1])) for part in self)
+        root[is_own], null[is_own] = self
+        return Whitening(root, null)
 
 
 def whiten(factor: Floats, diagonal: Floats, norms: Floats, resolution: float = RESOLUTION) -> Whitening:
@@ -111,6 +135,11 @@ def shifted(model: Floats, by: Floats) -> Floats:
 
 def precisely_shifted(model: Floats, by: Floats) -> Floats:
     return shifted(model.astype(np.longdouble), by).astype(float) if len(by) else model
+
+
+def safe_shift(centre: Floats, shift: Floats) -> Floats:
+    """A column of zeros keeps its centre. Without one, its rounding would be all of it, and look real."""
+    return np.where(np.abs(centre + shift) < 1e-10 * np.abs(shift), 0.0, shift)
 
 
 def apart(first: Floats, second: Floats) -> Floats:

@@ -4,12 +4,13 @@ A Newton step is the same projection of one gradient, in the metric of the Hessi
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
 
 from daeron_node.arrays import NO_VECTOR, Floats, Integers
-from daeron_node.problem.active_set import ActiveSet
+from daeron_node.problem.active_set import ActiveSet, Inverse
 from daeron_node.problem.factors import RESOLUTION, Whitening, recentred, shifted, whiten
 from daeron_node.problem.penalty import Penalty, soft_threshold
 from daeron_node.protocol.state import Metric
@@ -48,6 +49,14 @@ class Geometry:
     def whitening(self) -> Whitening:
         return self._whiten_all(0.0)
 
+    @property
+    def null(self) -> Floats:
+        return self.whitening.null
+
+    @property
+    def rank(self) -> int:
+        return int(self.whitening.root.shape[1])
+
     @cached_property
     def inverse_diagonal(self) -> Floats:
         usable = self.movable & (self.diagonal > (self.resolution * self.norms) ** 2)
@@ -82,6 +91,19 @@ class Geometry:
     def solve(self, gradient: Floats) -> Floats:
         return self.whitening.solve(gradient) if self.dense else gradient * self.inverse_diagonal
 
+    def solver(self, multiplier: float) -> Callable[[Floats], Floats]:
+        """As `solve`, with this much more curvature on each coefficient."""
+        if self.dense:
+            return self._whiten_all(multiplier).solve
+        give = self.inverse_diagonal
+        return partial(np.multiply, give / (1 + self.penalty.on_coefficients(multiplier, self.size) * give))
+
+    def spreads(self) -> Floats:
+        """The roots of the inverse's diagonal, in the user's own features."""
+        if not self.dense:
+            return shifted(np.sqrt(self.inverse_diagonal), np.abs(self.centre))
+        return np.asarray(np.linalg.norm(self.uncentred(self.whitening.root), axis=1))
+
     def times(self, move: Floats) -> Floats:
         return (self.factor @ move) @ self.factor + self.diagonal * move
 
@@ -102,9 +124,7 @@ class Geometry:
 
     def dependent(self) -> list[int]:
         """The coordinates that take part in a combination of columns that is zero in every row."""
-        parts = (
-            np.abs(self.uncentred(self.whitening.null)) * np.where(self.norms > 0, self.norms, 1.0)[:, None]
-        )
+        parts = np.abs(self.uncentred(self.null)) * np.where(self.norms > 0, self.norms, 1.0)[:, None]
         return list((parts > 1e-9 * parts.max(axis=0, initial=0.0)).any(axis=1).nonzero()[0].tolist())
 
     def _whiten(self, index: Integers, ridge: Floats | float = 0.0, row: Floats | None = None) -> Whitening:
@@ -115,11 +135,10 @@ class Geometry:
     def _whiten_all(self, multiplier: float) -> Whitening:
         index = self.movable.nonzero()[0]
         found = self._whiten(index, self.penalty.on_coefficients(multiplier, self.size))
-        if len(index) == self.size:
-            return found
-        root, null = (np.zeros((self.size, part.shape[1])) for part in found)
-        root[index], null[index] = found
-        return Whitening(root, null)
+        return found if len(index) == self.size else found.placed(self.movable)
+
+    def _inverse_on(self, index: Integers, row: Floats | None) -> Inverse:
+        return self._whiten(index, row=row)
 
     def _make_active_set(self, anchor: Floats) -> ActiveSet:
         penalty, (lower, upper, total, _) = self.penalty, self.penalty.constraint
@@ -134,7 +153,7 @@ class Geometry:
             if not anchor[penalty.coefficients].any():
                 start[penalty.coefficients] = total * (np.arange(len(held)) == held.argmin())
         return ActiveSet(
-            self.times, lambda index: self._whiten(index, row=row), np.sqrt(self.squares), (low, high),
+            self.times, partial(self._inverse_on, row=row), np.sqrt(self.squares), (low, high),
             start, weights,
         )  # fmt: skip
 
@@ -142,11 +161,7 @@ class Geometry:
         """Moré and Sorensen's search for the multiplier: Newton on 1 / length, nearly linear in it."""
         inside = self.penalty.on_coefficients(1.0, self.size)
         for _ in range(60):
-            if self.dense:
-                solve = (self._whiten_all(self.multiplier) if self.multiplier else self.whitening).solve
-            else:
-                give = self.inverse_diagonal
-                solve = partial(np.multiply, give / (1 + self.multiplier * inside * give))
+            solve = self.solver(self.multiplier) if self.multiplier else self.solve
             move: Floats = -solve(gradient + self.multiplier * inside * anchor)
             x = inside * (anchor + move)
             length = float(x @ x) ** 0.5

@@ -11,17 +11,25 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.problem.factors import RESOLUTION, recentred
+from daeron_node.model.level_geometry import LevelGeometry
+from daeron_node.problem.factors import RESOLUTION, cholesky, recentred, safe_shift
 from daeron_node.problem.geometry import Geometry
+from daeron_node.programs.levels import (
+    LevelFrame,
+    level_factor,
+    longest_text_column,
+    next_level_frame,
+    plain_level_frame,
+)
 from daeron_node.programs.problem import Problem
 from daeron_node.protocol.state import Metric
 from daeron_node.questions.base import from_triangle
+from daeron_node.questions.levels import ByLevel
 
 _RESOLVED_PIVOT = 1e-4  # in a correlation matrix's factor; under it, half of the digits are gone
 _PLAIN_PIVOT = 2e-3  # above it, the next Gram matrix will do without whitening
 _SHARP_PIVOT = 0.01
 _RIDGE = RESOLUTION / 4  # keeps the factor invertible, and is too small to hide a redundant column
-_VANISHED = 1e-140
 
 
 class Frame(NamedTuple):
@@ -31,6 +39,11 @@ class Frame(NamedTuple):
     factor: Floats | None = None  # upper triangular, on the free coordinates
     axes: Floats | None = None  # the columns of its inverse, as moves of a whole model
     norms: Floats | None = None  # the sizes of the free columns, when the factor was made
+    levels: LevelFrame | None = None  # in place of those three, where a long text column is eliminated
+
+    @property
+    def by_level(self) -> ByLevel | None:
+        return None if self.levels is None else self.levels.asked
 
 
 class Curvature(NamedTuple):
@@ -42,8 +55,20 @@ class Curvature(NamedTuple):
     next_frame: Frame
 
 
+def plain_frame(problem: Problem, centre: Floats) -> Frame:
+    """For a curvature of which nothing is known yet."""
+    column = longest_text_column(problem)
+    if column is None:
+        return Frame(centre)
+    centre = centre.copy()
+    centre[column.start : column.stop] = 0.0  # or the levels' Gram matrix would not be diagonal
+    return Frame(centre, levels=plain_level_frame(problem, column))
+
+
 def factorise(problem: Problem, frame: Frame, triangle: Floats) -> Curvature:
     """`triangle` is the total of the answers in this frame."""
+    if frame.levels is not None:
+        return _factorise_by_level(problem, frame, frame.levels, triangle)
     free, gram = problem.free, from_triangle(triangle)
     l2 = problem.penalty.on_coefficients(problem.penalty.l2, problem.size)
     if frame.factor is None or frame.axes is None or frame.norms is None:
@@ -56,7 +81,9 @@ def factorise(problem: Problem, frame: Frame, triangle: Floats) -> Curvature:
         upper = upper @ frame.factor
     factor = np.zeros((len(free), problem.size))
     factor[:, free] = upper
-    shift = _weighted_mean(factor, problem.classes) if len(frame.centre) else frame.centre
+    shift = frame.centre
+    if len(frame.centre):
+        shift = safe_shift(frame.centre, _weighted_mean(factor, problem.classes))
     if problem.classes > 1 and problem.settings.intercept:
         # Only differences of classes matter, so this is the column of the intercept that is pinned.
         factor[:, 0] = -factor[:, 1 : problem.classes].sum(axis=1)
@@ -66,25 +93,16 @@ def factorise(problem: Problem, frame: Frame, triangle: Floats) -> Curvature:
     return Curvature(geometry, pivot > _RESOLVED_PIVOT, pivot > _SHARP_PIVOT, frame, triangle, next_frame)
 
 
+def _factorise_by_level(problem: Problem, frame: Frame, levels: LevelFrame, sums: Floats) -> Curvature:
+    factor, pivot = level_factor(levels, frame.centre, sums)
+    geometry = LevelGeometry(factor, frame.centre, problem.pinned, problem.penalty)
+    next_levels, next_centre = next_level_frame(problem, levels, frame.centre, factor)
+    next_frame = Frame(next_centre, levels=next_levels)
+    return Curvature(geometry, pivot > _RESOLVED_PIVOT, pivot > _SHARP_PIVOT, frame, sums, next_frame)
+
+
 def _geometry(problem: Problem, centre: Floats, factor: Floats, diagonal: Floats) -> Geometry:
     return Geometry(Metric(centre, factor, diagonal, problem.pinned), problem.penalty)
-
-
-def cholesky(gram: Floats) -> tuple[Floats, float]:
-    """The upper factor, and its least pivot for columns of length 1. It adds what rounding has taken."""
-    norms = np.sqrt(gram.diagonal().clip(0))
-    norms[norms < _VANISHED] = 0.0
-    units = np.where(norms > 0, norms, 1.0)
-    correlation = gram / units / units[:, None]
-    for jitter in (0.0, 1e-14, 1e-12, 1e-9, 1e-6, 1e-3):
-        np.fill_diagonal(correlation, 1.0 + jitter)
-        try:
-            lower = np.linalg.cholesky(correlation)
-        except np.linalg.LinAlgError:
-            continue
-        pivot = 0.0 if jitter else float(lower.diagonal().min(initial=1.0))
-        return lower.T * norms, pivot
-    raise OverflowError("the curvature is not a number")
 
 
 def _weighted_mean(factor: Floats, classes: int) -> Floats:

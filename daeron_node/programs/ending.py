@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.problem.factors import shifted
 from daeron_node.programs.fit import Direction, Position
 from daeron_node.programs.problem import Problem
 from daeron_node.protocol.state import Incumbent
@@ -134,12 +133,7 @@ class Ending:
     def _precision(self, direction: Direction, gap: float) -> Floats:
         """How far each number of the model may be from the optimum's, by the gap and the curvature there."""
         geometry = direction.geometry
-        if geometry.dense:
-            root = geometry.uncentred(geometry.whitening.root)
-            spreads = np.sqrt(np.einsum("ij,ij->i", root, root))
-        else:
-            spreads = shifted(np.sqrt(geometry.inverse_diagonal), np.abs(geometry.centre))
         if geometry.dense and not self.problem.family.kink:
             gap = min(gap, 100 * direction.decrement)  # the bound is a step behind, and Newton's own is sharp
         reach = math.sqrt(2 * max(gap, direction.decrement, 1e-30 * self.size))
-        return np.asarray(np.fmin(spreads * reach, 1e200))
+        return np.asarray(np.fmin(geometry.spreads() * reach, 1e200))

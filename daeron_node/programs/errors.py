@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats
+from daeron_node.model.level_geometry import LevelGeometry
 from daeron_node.programs.base import Program, ask
-from daeron_node.programs.curvature import Curvature, Frame, factorise
+from daeron_node.programs.curvature import Curvature, Frame, factorise, plain_frame
 from daeron_node.programs.fit import Fit
+from daeron_node.programs.levels import level_factor
 from daeron_node.programs.problem import Problem
 from daeron_node.protocol.statistics import Statistics
 from daeron_node.questions.base import from_triangle
@@ -38,11 +40,16 @@ def standard_errors(problem: Problem, fit: Fit, statistics: Statistics) -> Progr
     """`statistics` with the errors and the likelihood, or with the reason why there are none."""
     family, count = problem.family, problem.observations
     kernel = (yield from _choose_kernel(problem, fit)) if family.kink else Kernel()
-    frame = Frame(fit.frame.centre) if family.kink else fit.frame
+    frame = plain_frame(problem, fit.frame.centre) if family.kink else fit.frame
     totals, curvature = yield from _information(problem, fit, frame, kernel)
+    dependent = curvature.geometry.dependent()
+    if dependent and len(totals.scatter):
+        # A column without curvature has a huge axis, along which the scatter would drown all the others.
+        left_out = np.flatnonzero(curvature.geometry.spreads() == 0).tolist()
+        problem = problem._replace(pinned=tuple(sorted({*problem.pinned, *left_out})))
+        totals, curvature = yield from _information(problem, fit, plain_frame(problem, frame.centre), kernel)
     geometry = curvature.geometry
-    root = geometry.whitening.root
-    rank = root.shape[1]
+    rank = geometry.rank
     statistics = statistics._replace(rank=rank)
     if count <= rank and (family.has_dispersion or len(totals.scatter)):
         return statistics._replace(no_errors="there are too few rows")
@@ -52,13 +59,12 @@ def standard_errors(problem: Problem, fit: Fit, statistics: Statistics) -> Progr
         statistics = statistics._replace(log_likelihood=None if mean is None else count * mean)
     if _has_ties(problem, kernel, totals):
         return statistics._replace(no_errors=_TIES)
-    spreads = geometry.uncentred(root)
     if len(totals.scatter):
-        spreads = spreads @ _whitened_scatter_root(problem, curvature, totals) / kernel.density_share
+        spreads = _sandwich_spreads(problem, curvature, totals.scatter) / kernel.density_share
     else:
-        spreads = spreads * math.sqrt(dispersion)
-    errors = np.fmin(np.sqrt(np.einsum("ij,ij->i", spreads, spreads) / count), 1e200)
-    errors[[*problem.pinned, *geometry.dependent(), *fit.incumbent.separating]] = 0.0
+        spreads = geometry.spreads() * math.sqrt(dispersion)
+    errors = np.fmin(spreads / math.sqrt(count), 1e200)
+    errors[[*problem.pinned, *dependent, *fit.incumbent.separating]] = 0.0
     return statistics._replace(errors=errors)
 
 
@@ -75,6 +81,7 @@ def _information(
             sandwich=is_robust or not problem.family.has_noise_model,
             sampled_rows=problem.census.rows * problem.has_sampling_weights,
             bandwidth=kernel.bandwidth,
+            levels=frame.by_level,
         )
         totals = yield from ask(question)
         curvature = factorise(problem, frame, totals.gram)
@@ -84,12 +91,15 @@ def _information(
     return totals, curvature
 
 
-def _whitened_scatter_root(problem: Problem, curvature: Curvature, totals: Information) -> Floats:
-    """A square root of the sandwich's filling, in the coordinates in which its bread is the identity."""
-    root, factor = curvature.geometry.whitening.root, curvature.frame.factor
-    along = root if factor is None else factor @ root[problem.free]
-    values, vectors = np.linalg.eigh(along.T @ from_triangle(totals.scatter) @ along)
-    return np.asarray(vectors * np.sqrt(values.clip(0)))
+def _sandwich_spreads(problem: Problem, curvature: Curvature, scatter: Floats) -> Floats:
+    geometry, frame = curvature.geometry, curvature.frame
+    if isinstance(geometry, LevelGeometry) and frame.levels is not None:
+        return geometry.sandwich_spreads(level_factor(frame.levels, frame.centre, scatter)[0])
+    # The filling is taken in the coordinates in which the bread is the identity.
+    root = geometry.whitening.root
+    along = root if frame.factor is None else frame.factor @ root[problem.free]
+    values, vectors = np.linalg.eigh(along.T @ from_triangle(scatter) @ along)
+    return np.asarray(np.linalg.norm(geometry.uncentred(root) @ (vectors * np.sqrt(values.clip(0))), axis=1))
 
 
 def _choose_kernel(problem: Problem, fit: Fit) -> Program[Kernel]:

@@ -3,6 +3,7 @@
 from daeron_node.arrays import Floats
 from daeron_node.programs.base import Program
 from daeron_node.programs.fit import Fit
+from daeron_node.programs.levels import longest_text_column
 from daeron_node.programs.newton import newton
 from daeron_node.programs.problem import Problem
 from daeron_node.programs.wide import wide
@@ -13,6 +14,9 @@ def minimise(
     problem: Problem, start: Floats | None, is_rough: bool = False, earlier: Fit | None = None
 ) -> Program[Fit]:
     """`start` is a model of similar rows, and `earlier` these rows' last fit, under another penalty."""
-    if problem.size > WIDEST_FACTOR:
-        return wide(problem, start if earlier is None else earlier.position.point, is_rough)
-    return newton(problem, start, is_rough, earlier)
+    has_long_column = longest_text_column(problem) is not None
+    if has_long_column or problem.size > WIDEST_FACTOR:  # a sample of the rows would miss many columns
+        problem = problem._replace(census=problem.census._replace(large_sites=0.0))
+    if has_long_column or problem.size <= WIDEST_FACTOR:
+        return newton(problem, start, is_rough, earlier)
+    return wide(problem, start if earlier is None else earlier.position.point, is_rough)

@@ -10,7 +10,7 @@ import math
 from daeron_node.arrays import Floats
 from daeron_node.problem.geometry import Geometry
 from daeron_node.programs.base import Interim, Program, ask
-from daeron_node.programs.curvature import Curvature, Frame, factorise
+from daeron_node.programs.curvature import Curvature, Frame, factorise, plain_frame
 from daeron_node.programs.ending import Ending
 from daeron_node.programs.fit import Direction, Fit, Position
 from daeron_node.programs.line_search import is_feasible, line_search
@@ -37,7 +37,7 @@ def newton(
         schedule = Schedule(problem, is_cold, here.asked.smoothing.width)
     else:
         schedule = Schedule(problem, is_cold)
-        frame = Frame(problem.first_centre())
+        frame = plain_frame(problem, problem.first_centre())
         point = problem.constant_model() if start is None else problem.penalty.snap(start)
         first = _question(problem, point, frame, schedule)
         here = Position(first, (yield from ask(first)))
@@ -110,6 +110,7 @@ def _question(problem: Problem, point: Floats, frame: Frame, schedule: Schedule)
         axes=frame.axes,
         sampling=schedule.sampling,
         fold=problem.fold,
+        levels=frame.by_level,
     )
 
 

@@ -60,8 +60,6 @@ class Attempts:
 
 def wide(problem: Problem, start: Floats | None, is_rough: bool = False) -> Program[Fit]:
     """`start` is a model of similar rows, if there is one. Raises OverflowError if no loss is finite."""
-    # A sample of the rows would miss most of the columns.
-    problem = problem._replace(census=problem.census._replace(large_sites=0.0))
     schedule = Schedule(problem, start is None)
     ending = WideEnding(problem, is_rough)
     centre = _centre(problem)

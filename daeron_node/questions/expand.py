@@ -16,6 +16,7 @@ from daeron_node.model.rows import Rows
 from daeron_node.model.splits import FOLDS
 from daeron_node.problem.factors import recentred
 from daeron_node.questions.base import expect, linear, to_triangle, triangle_length
+from daeron_node.questions.levels import ByLevel
 from daeron_node.questions.walk import ALL_ROWS, SAMPLED, Linearisation, Walk
 
 _MOST_LENGTHS = 8
@@ -63,10 +64,12 @@ class Expand(NamedTuple):
     sampling: int = ALL_ROWS
     step: Step | None = None
     fold: int = 0  # from 1: the fold whose rows are left out
+    levels: ByLevel | None = None  # to give the curvature by, in place of a triangle
 
     def blank(self) -> Expansion:
         size, step = len(self.point), self.step
         side = size if self.axes is None else len(self.axes)
+        length = triangle_length(side) if self.levels is None else self.levels.length()
         dual = np.zeros(size if step and step.certify else 0)
         return Expansion(
             overflows=0.0,
@@ -74,7 +77,7 @@ class Expand(NamedTuple):
             held_loss=0.0,
             loss=0.0,
             gradient=np.zeros(size),
-            gram=np.zeros(triangle_length(side) if self.curvature else 0),
+            gram=np.zeros(length if self.curvature else 0),
             mass=0.0,
             bias=0.0,
             log_residual=0.0,
@@ -92,6 +95,9 @@ class Expand(NamedTuple):
         expect(self.axes is None or 0 < len(self.axes) <= self.axes.shape[1] == size, "the axes don't fit")
         expect(self.weight > 0 and self.fold <= FOLDS and self.sampling <= SAMPLED, "no such rows")
         expect(self.smoothing.width >= 0 and 0 <= self.smoothing.damping <= 1, "a bad smoothing")
+        if self.levels is not None:
+            self.levels.check(size, classes)
+            expect(self.sampling == ALL_ROWS, "a sample would miss levels")
         if (step := self.step) is not None:
             expect(len(step.move) == size and len(step.centre) in centres, "a step doesn't fit the model")
             expect(0 < len(step.lengths) <= _MOST_LENGTHS and min(step.lengths) > 0, "a step's lengths")
@@ -115,7 +121,10 @@ class Expand(NamedTuple):
         answer = answer._replace(
             loss=share * loss, gradient=share * gradient, mass=share * rows.mass(found.second)
         )
-        if self.curvature:
+        if self.curvature and self.levels is not None:
+            weights = share * found.second * rows.shares
+            answer = answer._replace(gram=self.levels.add_up(site, weights, self.centre))
+        elif self.curvature:
             gram, here = walk.curvature(here, self.sampling, self.smoothing, self.centre, self.axes)
             answer = answer._replace(gram=share * to_triangle(gram))
         walk.last = here

@@ -8,6 +8,7 @@ from daeron_node.arrays import Floats, Matrix, Vector
 from daeron_node.model.linear import LinearObjective
 from daeron_node.model.objective import Objective
 from daeron_node.questions.base import expect, linear, to_triangle, triangle_length
+from daeron_node.questions.levels import ByLevel
 from daeron_node.questions.walk import Walk
 
 TIE_BUCKETS = 256
@@ -31,9 +32,11 @@ class Inform(NamedTuple):
     sandwich: bool
     sampled_rows: float = 0.0  # the rows of all sites if their weights are sampling weights, or 0
     bandwidth: float = 0.0  # of the kernel on the residuals, for a loss with a kink
+    levels: ByLevel | None = None  # as in `Expand`
 
     def blank(self) -> Information:
         length = triangle_length(len(self.point if self.axes is None else self.axes))
+        length = length if self.levels is None else self.levels.length()
         buckets = np.zeros(TIE_BUCKETS if self.bandwidth else 0)
         return Information(np.zeros(length), np.zeros(length * self.sandwich), 0.0, 0.0, buckets, 0.0)
 
@@ -42,6 +45,8 @@ class Inform(NamedTuple):
         expect(fits and self.weight > 0 and self.sampled_rows >= 0, "a point doesn't fit the model")
         expect(self.axes is None or 0 < len(self.axes) <= self.axes.shape[1] == size, "the axes don't fit")
         expect(self.bandwidth >= 0 and (classes == 1 or not self.bandwidth), "a bad bandwidth")
+        if self.levels is not None:
+            self.levels.check(size, classes)
 
     def answer(self, objective: Objective) -> Information:
         site = linear(objective)
@@ -49,7 +54,7 @@ class Inform(NamedTuple):
         scores = Walk.of(site).scores_at(self.point)
         found = site.family.information(scores, rows.target, self.bandwidth, self.sandwich)
         answer = self.blank()._replace(
-            gram=share * to_triangle(site.gram(rows.gram, found.second, self.centre, self.axes)),
+            gram=share * self._curvature(site, found.second),
             pearson=share * float(np.square(found.first).reshape(len(rows), -1).sum(axis=1) @ rows.shares),
             saturated=share * float(site.family.saturated(rows.target) @ rows.shares),
         )
@@ -57,9 +62,18 @@ class Inform(NamedTuple):
             first = found.first
             if self.sampled_rows:  # a row with three times the weight has nine times the variance
                 first = (first.T * np.sqrt(rows.shares * share * self.sampled_rows)).T
-            scatter = site.gram(rows.scatter, first, self.centre, self.axes)
-            answer = answer._replace(scatter=share * to_triangle(scatter))
+            answer = answer._replace(scatter=share * self._scatter(site, first))
         return self._with_ties(answer, site, scores) if self.bandwidth else answer
+
+    def _curvature(self, site: LinearObjective, second: Floats) -> Floats:
+        if self.levels is not None:
+            return self.levels.add_up(site, second * site.all.shares, self.centre)
+        return to_triangle(site.gram(site.all.gram, second, self.centre, self.axes))
+
+    def _scatter(self, site: LinearObjective, first: Floats) -> Floats:
+        if self.levels is not None:
+            return self._curvature(site, first**2)
+        return to_triangle(site.gram(site.all.scatter, first, self.centre, self.axes))
 
     def _with_ties(self, answer: Information, site: LinearObjective, scores: Floats) -> Information:
         rows = site.all

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daeron_node.arrays import Vector
+from daeron_node.arrays import Floats, Vector
 from daeron_node.model.linear import LinearObjective
 from daeron_node.model.objective import Objective
 from daeron_node.model.rows import Rows
 from daeron_node.model.splits import are_frequencies
+from daeron_node.problem.coded_design import CodedDesign
 from daeron_node.problem.design import DenseDesign
 from daeron_node.questions.base import expect
 from daeron_node.questions.typical import typical_sizes, winsorised
@@ -77,19 +78,28 @@ def _with_target(census: Census, rows: Rows) -> Census:
     )
 
 
+def _glance(values: Floats, centre: Floats) -> Floats:
+    """A line each for the rough means, mean squares and typical deviations of columns less `centre`."""
+    tamed, sizes = winsorised(values[:: len(values) // _GLANCE_ROWS + 1])
+    tamed = tamed + centre
+    for column in (sizes == 0).nonzero()[0]:  # a rare level may be in none of those rows
+        own = values[:, column, None]
+        sizes[column] = typical_sizes(own[own[:, 0] != own[0, 0]] - own[0])[0]
+    return np.array([tamed.mean(axis=0), np.square(tamed).mean(axis=0), sizes])
+
+
 def _with_features(census: Census, site: LinearObjective) -> Census:
     design = site.all.design
+    centre = site.centre if len(site.centre) else np.zeros(design.shape[1])
     if isinstance(design, DenseDesign):
-        tamed, sizes = winsorised(design.values[:: site.rows // _GLANCE_ROWS + 1])
-        tamed = tamed + site.centre if len(site.centre) else tamed
-        means, squares = tamed.mean(axis=0), np.square(tamed).mean(axis=0)
-        for column in (sizes == 0).nonzero()[0]:  # a rare level may be in none of those rows
-            values = design.values[:, column, None]
-            sizes[column] = typical_sizes(values[values[:, 0] != values[0, 0]] - values[0])[0]
+        means, squares, sizes = _glance(design.values, centre)
     else:
         means = design.transposed_times(site.all.shares)
         squares = design.square_sums(site.all.shares)
         sizes = np.divide(squares, np.abs(means), out=np.sqrt(squares), where=means**2 > 1e-12 * squares)
+    if isinstance(design, CodedDesign):
+        places = design.places
+        means[places], squares[places], sizes[places] = _glance(design.numbers, centre[places])
     parts = np.zeros((4, len(census.log_sizes)))
     parts[:, site.positions] = means, squares, np.log(np.where(sizes > 0, sizes, 1.0)), sizes > 0
     parts *= site.rows

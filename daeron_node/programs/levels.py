@@ -1,0 +1,89 @@
+"""When a text column is long enough to be eliminated, and from the sums by level to their factor."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daeron_node.arrays import Floats
+from daeron_node.model.level_geometry import LevelFactor
+from daeron_node.model.rows import Rows
+from daeron_node.problem.factors import RESOLUTION, cholesky, safe_shift
+from daeron_node.programs.problem import Problem
+from daeron_node.protocol.shapes import WIDEST_FACTOR
+from daeron_node.questions.levels import ByLevel
+
+_LEAST_LEVELS = 64  # under this, the whole Gram matrix costs as little
+_MOST_CELLS = 2**22  # levels times other features
+_RIDGE = RESOLUTION / 4
+_ROUNDING = 1e-15
+
+
+class LevelFrame(NamedTuple):
+    asked: ByLevel
+    factor: Floats  # upper triangular; the axes are the columns of its inverse, or 0 for a pinned feature
+
+
+def longest_text_column(problem: Problem) -> range | None:
+    """Its features, if eliminating them pays."""
+    widths = [len(column.levels) or 1 for column in problem.schema.columns]
+    count = max(widths, default=0)
+    others = problem.size - count
+    is_supported = problem.family.rows is Rows and problem.penalty.constraint.total is None
+    if not is_supported or count < _LEAST_LEVELS or others > WIDEST_FACTOR:
+        return None
+    if problem.size > WIDEST_FACTOR and count * others > _MOST_CELLS:
+        return None
+    first = sum(widths[: widths.index(count)])
+    return range(first, first + count)
+
+
+def plain_level_frame(problem: Problem, column: range) -> LevelFrame:
+    side = problem.size - 1 - len(column)
+    return _frame(problem, column.start, np.zeros((len(column) + 1, side)), np.eye(side))
+
+
+def _frame(problem: Problem, first: int, means: Floats, upper: Floats) -> LevelFrame:
+    asked = ByLevel(first, means, np.asarray(np.linalg.inv(upper).T, dtype=float))
+    asked.axes[np.isin(asked.others + 1, problem.pinned)] = 0.0
+    return LevelFrame(asked, upper)
+
+
+def level_factor(frame: LevelFrame, centre: Floats, flat: Floats) -> tuple[LevelFactor, float]:
+    """With the least pivot of the deviations' factor, as a share of what was summed."""
+    asked = frame.asked
+    masses, sums, gram = asked.split(flat)
+    shifts = sums / np.where(masses > 0, masses, np.inf)[:, None]
+    means = asked.means + shifts @ frame.factor
+    within = gram - shifts.T @ sums
+    uncentred = means + centre[asked.others] if len(centre) else means
+    squares = masses @ uncentred**2 + np.einsum("ij,ij->j", within @ frame.factor, frame.factor).clip(0)
+    stretched = asked.axes * (_RIDGE * np.sqrt(squares))
+    ridge = stretched @ stretched.T
+    np.fill_diagonal(within, np.maximum(within.diagonal(), _ROUNDING * gram.diagonal()))
+    upper, pivot = cholesky(within + ridge)
+    summed = np.sqrt((gram + ridge).diagonal())
+    is_used = upper.diagonal() > 0
+    pivot = float(np.min(upper.diagonal()[is_used] / summed[is_used], initial=pivot))
+    factor = LevelFactor(
+        levels=1 + asked.first + np.arange(asked.level_count),
+        head=np.append(0, 1 + asked.others),
+        masses=masses,
+        means=np.column_stack((np.ones(len(means)), means)),
+        within=np.column_stack((np.zeros(len(upper)), upper @ frame.factor)),
+    )
+    return factor, pivot
+
+
+def next_level_frame(
+    problem: Problem, frame: LevelFrame, centre: Floats, factor: LevelFactor
+) -> tuple[LevelFrame, Floats]:
+    """With its centre, which is the mean of the other features, each row weighted by its curvature."""
+    means = factor.means[:, 1:]
+    if len(centre):
+        shift = safe_shift(centre[frame.asked.others], factor.masses @ means / (factor.masses.sum() or 1.0))
+        means = means - shift
+        centre = centre.copy()
+        centre[frame.asked.others] += shift
+    upper = factor.within[:, 1:]
+    upper = upper + np.diag(1.0 * (upper.diagonal() == 0))
+    return _frame(problem, frame.asked.first, means, upper), centre
