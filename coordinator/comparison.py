@@ -30,6 +30,7 @@ class Described(NamedTuple):
     rows: int
     schema: Schema
     profile: Profile
+    is_isolated: bool = False
 
 
 def disagreements(sites: Sequence[Described]) -> tuple[Disagreement, ...]:

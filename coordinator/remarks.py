@@ -14,6 +14,7 @@ from daeron_node.records.remarks import disagreement_text, replica_text
 
 _MOST_REFUSED = 256
 _LONGEST_REASON = 500
+_ISOLATED = "it is isolated, since it and the other nodes can't reach each other; run daeron doctor"
 
 
 class Refused(NamedTuple):
@@ -68,6 +69,7 @@ class Ledger:
         # A node that was refused and came back under another name lacks nothing.
         held = {site.profile.fingerprint for site in sites} - {0}
         refused = {name: each.reason for name, each in self.refused.items() if each.fingerprint not in held}
+        refused |= {site.name: _ISOLATED for site in counted if site.is_isolated and site.name not in members}
         found = self._compare(counted)
         if unknown:
             found = tuple(dict.fromkeys((*found, *self.remarks.disagreements)))

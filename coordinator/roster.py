@@ -41,7 +41,7 @@ class Record:
 
     @property
     def described(self) -> Described:
-        return Described(self.identity.name, self.rows, self.schema, self.profile)
+        return Described(self.identity.name, self.rows, self.schema, self.profile, bool(self.status.trouble))
 
 
 class Roster:

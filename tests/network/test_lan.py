@@ -228,8 +228,10 @@ def blocked_node_joins_first(lan, flags):
     assert f"{blocked.address}:7001" in job.watch.shows(blocked="isolated")["blocked"]["trouble"]
     lines = read_log(blocked.folder / "fit" / "logs" / "blocked.jsonl", "isolated")
     assert f"{blocked.address}:7001" in lines[-1]["detail"]
+    job.watch.until(lambda status: "isolated" in status["model"]["refused"].get("blocked", ""), "its name")
     blocked.open_firewall()
     job.assert_fits(blocked, beta, gamma)
+    job.watch.until(lambda status: not status["model"]["refused"], "a model that lacks nobody")
 
 
 def a_blocked_node_that_began_alone_is_left_out_and_says_so(lan):
