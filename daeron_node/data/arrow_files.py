@@ -65,7 +65,7 @@ def read_arrow(path: str, selection: Selection) -> Table:
         open_reader = pa.ipc.open_stream if is_stream else pa.ipc.open_file
         file.seek(0)
         schema = open_reader(file).schema
-        fields = _pick(schema, selection, 0)
+        fields = _pick(schema, selection, 0 if is_stream else _count_rows(file))
         included = sorted({field.index for field in fields})
         file.seek(0)
         reader = open_reader(file, options=pa.ipc.IpcReadOptions(included_fields=included))
@@ -75,6 +75,12 @@ def read_arrow(path: str, selection: Selection) -> Table:
             batch.validate(full=True)  # an Arrow file's offsets are used as they are stored
             batches.append(batch)
         return _table(pa.Table.from_batches(batches, reader.schema), schema, fields, selection, rows)
+
+
+def _count_rows(file: Any) -> int:
+    from pyarrow.dataset import IpcFileFormat
+
+    return int(IpcFileFormat().make_fragment(file).count_rows())
 
 
 def _pick(schema: Any, selection: Selection, rows: int) -> list[Field]:

@@ -17,7 +17,7 @@ _EXACT_INTEGERS = 2 ** min(np.finfo(np.longdouble).nmant + 1, 62)  # as long dou
 
 
 def plain_numbers(text: bytes, ends: Integers) -> Floats | None:
-    """Of numerals that each end in a line feed, at `ends`. None if one is malformed."""
+    """Of numerals that end in line feeds, at `ends`; blank lines are skipped. None if one is malformed."""
     if b"x" in text or b"X" in text:  # C would read hexadecimal
         return None
     try:
@@ -40,12 +40,16 @@ def _as_quotients(text: bytes, ends: Integers) -> tuple[NDArray[Any], Any] | Non
         return None
     data = np.frombuffer(text, np.uint8)
     points = np.flatnonzero(data == ord("."))
-    has_one_each = len(points) == len(ends) and (points < ends).all() and (points[1:] > ends[:-1]).all()
-    owners = np.arange(len(ends)) if has_one_each else np.searchsorted(ends, points)
-    if (owners[1:] == owners[:-1]).any() or (data[points + 1] < ord("0")).any():
+    if len(points) == len(ends) and (points < ends).all() and (points[1:] > ends[:-1]).all():
+        places = ends - points - 1
+    else:
+        owners = np.searchsorted(ends, points)
+        places = np.zeros(len(ends), dtype=np.int64)
+        places[owners] = ends[owners] - points - 1
+        if (owners[1:] == owners[:-1]).any():
+            return None
+    if (data[1:].take(points) < ord("0")).any():  # as in .-5, which without its point is a number
         return None
-    places = np.zeros(len(ends), dtype=np.int64)
-    places[owners] = ends[owners] - points - 1
     doubtful = places >= len(_EXACT_POWERS)
     digits = text.replace(b".", b"")
     if b"e" in text:

@@ -62,15 +62,16 @@ def _check_size(source: Source, columns: "_Columns", lines_read: int) -> None:
 
 
 class _Columns:
-    """The cells so far, as blocks of numbers and codes with a row for each field."""
+    """The cells so far, as numbers or codes."""
 
     def __init__(self, fields: list[Field], selection: Selection, layout: Layout) -> None:
         self.fields, self.rows = fields, 0
         self.reader = NumberReader(selection, "line", layout.sep)
         self._numeric = {field for field in fields if field.kind == "number"}
         self._codes: dict[Field, dict[str, int]] = {field: {} for field in fields if field.wants_levels}
-        self._blocks = [np.empty((len(fields), 0))]
-        self._lines = [np.zeros(0, dtype=np.int64)]
+        # These grow in place, where joining blocks at the end would need the memory twice.
+        self._values = [bytearray() for _ in fields]
+        self._lines = bytearray()
 
     def add_rows(self, rows: list[list[str]], lines: list[int]) -> None:
         if not rows:
@@ -132,24 +133,23 @@ class _Columns:
         return np.array(found, dtype=np.float64)
 
     def _add(self, values: Floats, lines: Integers) -> None:
-        self._blocks.append(values)
-        self._lines.append(lines)
+        for column, more in zip(self._values, values, strict=True):
+            column += more.data
+        self._lines += lines.astype(np.int64).data
         self.rows += len(lines)
         check_cells(self.rows, len(self.fields))
         spellings = sum(len(codes) for field, codes in self._codes.items() if not field.known_levels)
         check_level_count(spellings - 2 * len(self._codes))  # less a few for missing cells
 
     def finish(self) -> tuple[dict[Field, TypedColumn], Integers]:
-        whole = np.concatenate(self._blocks, axis=1)
-        self._blocks.clear()
         columns = {}
-        for field, values in zip(self.fields, whole, strict=True):
+        for field, values in zip(self.fields, map(np.frombuffer, self._values), strict=True):
             if field in self._codes:
                 codes = np.fmax(values, -1).astype(np.int32)
                 columns[field] = TypedColumn.of_codes(codes, list(self._codes[field]), untyped=True)
             else:
                 columns[field] = TypedColumn(values, np.isnan(values))
-        return columns, np.concatenate(self._lines)
+        return columns, np.frombuffer(self._lines, np.int64)
 
 
 class _Splitter:

@@ -12,7 +12,7 @@ from daeron_node.protocol.schema import level_key
 
 # Cells of one-hot blocks. Between these, they are written out unless that would double the table.
 _SMALL_ONE_HOT, _LARGE_ONE_HOT = 2**20, 2**24
-_BLOCK_CELLS = 2**16  # a block that fits the processor's cache is filled column by column much sooner
+_BLOCK_CELLS = 2**15  # a block that fits the processor's cache is filled column by column much sooner
 
 
 def with_levels(column: TypedColumn, levels: Sequence[str]) -> TypedColumn:

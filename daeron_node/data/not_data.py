@@ -88,24 +88,26 @@ def without_counters(table: Table) -> Table:
         name, key = quoted(field.name), name_key(field.name)
         if field.kind or column.levels is not None:
             continue
-        if _COUNTER_NAMES.fullmatch(key):
-            is_counter = _rises(column, by_one=False)
-            if not is_counter:
-                table.notify(f"column {name} is used as a feature; --drop {name} leaves it out")
-        else:
-            may_be_trend = len(features) == 1 or _TIME_NAMES.fullmatch(key)
-            is_counter = not may_be_trend and table.rows >= _FEWEST_COUNTED and _rises(column, by_one=True)
-        if is_counter:
+        is_named_so = _COUNTER_NAMES.fullmatch(key)
+        may_be_trend = len(features) == 1 or _TIME_NAMES.fullmatch(key)
+        if _rises(column) if is_named_so else not may_be_trend and _counts(column, field.index == 0):
             table.notify(f"column {name} only counts the rows, so it is left out; --numbers {name} keeps it")
             del columns[field]
+        elif is_named_so:
+            table.notify(f"column {name} is used as a feature; --drop {name} leaves it out")
     return replace(table, columns=columns)
 
 
-def _rises(column: TypedColumn, by_one: bool) -> bool:
-    """Whether these are rising whole numbers: any, or else 1, 2, 3 or 0, 1, 2 and so on."""
-    if by_one and column.values[0] not in (0, 1):
-        return False
+def _rises(column: TypedColumn) -> bool:
     values = column.values[~column.missing]
-    if by_one:
-        return len(values) >= _FEWEST_COUNTED and bool((np.diff(values) == 1).all())
     return len(values) > 1 and bool((np.diff(values) > 0).all() and (values % 1 == 0).all())
+
+
+def _counts(column: TypedColumn, is_first: bool) -> bool:
+    """From 0 or 1. The first column may go on from another site's count, unless it could be years."""
+    if len(column.values) < _FEWEST_COUNTED or column.values[1] - column.values[0] != 1:
+        return False
+    if len(values := column.values[~column.missing]) < 0.9 * len(column.values):  # less any blank rows
+        return False
+    goes_on = is_first and values[0] > 0 and values[0] % 1 == 0 and not 1800 <= values[0] <= 2100
+    return bool((values[0] in (0, 1) or goes_on) and (np.diff(values) == 1).all())

@@ -122,13 +122,12 @@ class NumberReader:
             )
         if has_unit(cell):
             return "is a number with a unit or a sign attached; save plain numbers"
-        is_stray = any(map(is_number, cells)) or (len(set(cells)) == 1 and not is_date(cell))
-        if field.role == "target" and not is_stray:
+        advice = f"correct it, or pass --missing {quoted(cell)} to count it as missing"
+        if field.role == "target" and not any(map(is_number, cells)):
             return (
                 f"is {'a date' if is_date(cell) else 'text'}, but a regression needs a numeric target; "
-                "choose another with --target, or classify with --loss logistic or --loss multinomial"
+                f"choose another with --target, classify with --loss logistic or --loss multinomial, {advice}"
             )
-        advice = f"correct it, or pass --missing {quoted(cell)} to count it as missing"
         if field.role == "feature" and self._selection.model is None:
             advice += f", or --text {quoted(field.name)} to read the column as levels"
         return f"is not a number; {advice}"

@@ -70,18 +70,25 @@ class Block:
         is_wanted = np.zeros(self._ends.shape[1], dtype=np.bool_)
         is_wanted[columns] = True
         is_plain = self._ends_in_digit & is_wanted
-        is_all = is_plain.all()
-        text = (self._data if is_all else self._data[np.repeat(is_plain, self._lengths.ravel())]).tobytes()
-        ends = self._ends.ravel() if is_all else np.cumsum(self._lengths[is_plain]) - 1
+        text, ends = self._only(is_plain.ravel())
         if any(mark in text for mark in (b".", b",") if mark != self._decimal):
             return None
         numbers = plain_numbers(text.replace(b",", b".").replace(b'"', b" "), ends)
         if numbers is None:
             return None
-        if not is_all:
+        if len(numbers) < is_plain.size:
             found, numbers = numbers, np.full(is_plain.size, math.nan)
             numbers[is_plain.ravel()] = found
         return numbers.reshape(is_plain.shape).T[columns], (self.is_filled & ~is_plain).T[columns]
+
+    def _only(self, kept: Mask) -> tuple[bytes, Integers]:
+        """The text of some cells, and where each ends in it."""
+        ends, lengths, others = self._ends.ravel(), self._lengths.ravel(), np.flatnonzero(~kept)
+        if 4 * len(others) > len(kept):
+            return self._data[np.repeat(kept, lengths)].tobytes(), np.cumsum(lengths[kept]) - 1
+        data = self._data.copy()  # a few are sooner blanked than cut out
+        data[_ranges(ends[others] + 1 - lengths[others], lengths[others])] = _NEWLINE
+        return data.tobytes(), ends[kept]
 
     def cells(self, column: int, rows: Integers | slice = slice(None)) -> list[str]:
         lengths = self._lengths[rows, column]

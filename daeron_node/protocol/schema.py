@@ -265,7 +265,9 @@ def _merge_columns(job: Schema, node: Schema) -> tuple[Column, ...]:
     if extra and not job.sparse:
         problems.append(f"the job has no {listed(column.name for column in extra)}")
     if problems:
-        raise InputError(f"the node's columns don't fit the job: {', and '.join(problems)}")
+        raise InputError(
+            f"the node's columns don't fit the job: {', and '.join(problems)}; --drop leaves some out"
+        )
     for column, place in zip(node.columns, places, strict=True):
         if place is not None and (column.levels or columns[place].levels):
             known = columns[place]

@@ -73,7 +73,8 @@ def test_a_level_that_is_called_total_stays(load):
         ("lfd", range(12), False),
         ("rownames", range(5, 41, 3), False),
         ("day", range(1, 13), True),
-        ("score", range(20, 32), True),
+        ("patient", range(41, 53), False),
+        ("jahr", range(2001, 2013), True),
         ("rank", [2, 1, *range(3, 13)], True),
     ],
 )
