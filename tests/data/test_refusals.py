@@ -21,7 +21,7 @@ def column_of(values):
 REFUSED = {
     "empty": ("", {}, "the file is empty"),
     "header only": ("a,y\n", {}, "no rows of data"),
-    "one column": ("y\n1\n2\n", {"target_kind": "none"}, "no column is left as a feature"),
+    "one column": ("y\n1\n2\n", {"target_kind": "none", "drop": ("y",)}, "no column is left as a feature"),
     "unknown target": ("a,b\n1,2\n", {"target": "c"}, "--target names 'c'.*the columns are 'a', 'b'"),
     "target without header": ("1,2\n3,4\n", {"target": "c"}, "--names"),
     "text target": ("a,y\n1,cat\n2,dog\n", {}, "line 2, column 'y': 'cat' is text.*--loss logistic"),

@@ -78,7 +78,7 @@ def test_frames(way):
 
 
 def test_categoricals_of_digits_stay_levels(load, tmp_path):
-    frame = pd.DataFrame({"zip": pd.Categorical(["7", "10", "7"]), "y": [1.0, 2.0, 3.0]})
+    frame = pd.DataFrame({"zip": pd.Categorical(["7", "10", "7"], ["7", "10"]), "y": [1.0, 2.0, 3.0]})
     shards = [shard_of(make(frame)) for make in IN_MEMORY.values()]
     for way in ("parquet", "polars parquet", "feather", "stata"):
         WRITERS[way](frame, tmp_path / way)
