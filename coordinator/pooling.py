@@ -11,21 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coordinator.quadratics import Pool, weighted_median
 from daeron_node.arrays import NO_VECTOR, Floats
-from daeron_node.control.directions import Newton
-from daeron_node.control.local_models import LocalModel, Pool, weighted_median
-from daeron_node.evaluation.evaluator import label_signs
+from daeron_node.model.families import make_family
+from daeron_node.model.families.logistic import Logistic
+from daeron_node.model.families.quantile import Kinked
 from daeron_node.problem.coordinates import pinned_coordinates, translate, with_references
 from daeron_node.problem.factors import shifted
-from daeron_node.problem.loss_names import make_loss
-from daeron_node.problem.losses import Logistic, Quantile, Squared
 from daeron_node.problem.penalty import Penalty
-from daeron_node.protocol.evaluations import Curvature, Evaluation
 from daeron_node.protocol.schema import Schema, merge, positions
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import dimension
 from daeron_node.protocol.state import Incumbent
 from daeron_node.protocol.summaries import Expansion, Quadratic, Summary
+from daeron_node.sums.sites import label_codes
 
 _FAR = 0.05  # of the loss
 _DRIFT_DOUBT, _FLAT_DOUBT = 4.0, 0.05
@@ -51,15 +50,15 @@ class Pooling:
     """For one set of sites and their moments. Raises InputError if their columns don't fit each other."""
 
     def __init__(self, settings: Settings, summaries: dict[str, Summary]) -> None:
-        self.settings, self.loss, self.penalty = settings, make_loss(settings), Penalty(settings)
+        self.settings, self.loss, self.penalty = settings, make_family(settings), Penalty(settings)
         self.schema = schema = reduce(merge, (summary.schema for summary in summaries.values()))
-        self.newton = Newton(self.penalty, pinned_coordinates(settings, schema))
+        self.pinned = pinned_coordinates(settings, schema)
         total = sum(summary.weight for summary in summaries.values())
         self.shares = {name: summary.weight / total for name, summary in summaries.items()}
         self.index = {
             name: np.append(0, positions(each.schema, schema) + 1) for name, each in summaries.items()
         }
-        self.is_exact = isinstance(self.loss, Squared)  # the moments are the loss itself
+        self.is_exact = self.loss.is_quadratic  # the moments are the loss itself
         moments = {name: self._with_our_labels(summary) for name, summary in summaries.items()}
         self.basis, self.rough, self.scale = self.penalty.snap(np.zeros(dimension(schema))), moments, 1.0
         if self.loss.kink:
@@ -69,7 +68,7 @@ class Pooling:
         self.rough_loss = max(self._pool(self.rough).at(self.basis)[0], 0.0)
 
     def _has_our_labels(self, summary: Summary) -> bool:
-        return np.array_equal(summary.signs, label_signs(summary.schema, self.schema))
+        return np.array_equal(summary.signs, label_codes(summary.schema, self.schema))
 
     def _with_our_labels(self, summary: Summary) -> Quadratic:
         """The first sites may have had one class, and taken it for the other."""
@@ -87,7 +86,7 @@ class Pooling:
         self.basis = self._minimum(parabolas, self._minimum(parabolas, self.basis))
         self.scale = max(max(2 * self._pool(moments).at(self.basis)[0], 0.0) ** 0.5, 1e-7 * spread)
         loss = self.loss
-        tilt = float(loss.tilt(NO_VECTOR)) if isinstance(loss, Quantile) and not loss.classifies else 0.0
+        tilt = float(loss.tilt(NO_VECTOR)) if isinstance(loss, Kinked) and not loss.classifies else 0.0
         self.rough = {name: self._parabola(each, self.scale, tilt) for name, each in moments.items()}
 
     def _parabola(self, squared: Quadratic, scale: float, tilt: float) -> Quadratic:
@@ -106,13 +105,12 @@ class Pooling:
             wide[:, self.index[name]] = np.vstack(
                 (point, gradient, np.append(0.0, centre) if len(centre) else 0 * point, factor)
             )
-            evaluation = Evaluation(0, 0, loss, wide[1], wide[2, 1:])
-            models.append((self.shares[name], LocalModel(evaluation, wide[0], *[Curvature(wide[3:])] * 2)))
+            models.append((self.shares[name], Quadratic(wide[0], loss, wide[1], wide[2, 1:], wide[3:])))
         return Pool(models)
 
     def _minimum(self, terms: dict[str, Quadratic], start: Floats) -> Floats:
         """From a start that is far off, the first answer may lack some digits."""
-        direction = self.newton.find(self._pool(terms), start, None)
+        direction = self._pool(terms).newton_step(start, self.penalty, self.pinned)
         return direction.geometry.after(start, direction.move)
 
     def placed(self, model: Floats, schema: Schema) -> Floats:
@@ -141,7 +139,7 @@ class Pooling:
         near = self._holding(summaries)
         pool = self._pool(self.rough | {name: each.quadratic for name, each in near.items()})
         point = self.basis if guess is None else guess
-        direction = self.newton.find(pool, point, None)
+        direction = pool.newton_step(point, self.penalty, self.pinned)
         bias = sum(self.shares[name] * each.bias for name, each in near.items())
         drifts = {name: self._drift(name, each) for name, each in near.items()}
         noise = 1e-9 * direction.loss

@@ -172,7 +172,7 @@ class Registry:
             or leader.snapshot is not self.source
         ):
             return False
-        return self.roster.is_exactly(self.leader, snapshot)
+        return self.roster.is_exactly(self.leader, snapshot, self.settings)
 
     def _drain(self) -> list[Action]:
         actions, self.out = self.out, []
@@ -183,7 +183,8 @@ class Registry:
             settled = self.is_settled()
             for route in [route for route, (due, _) in self.waiting.items() if settled or now >= due]:
                 query, overview, snapshot = self.waiting.pop(route)[1], self.overview(), self.snapshot
-                if snapshot and snapshot[:2] == query.held and not snapshot.incumbent.verdict:
+                is_held = snapshot is not None and (snapshot.view, snapshot.plan) == query.held
+                if snapshot and is_held and not (snapshot.incumbent.verdict or snapshot.tracked):
                     overview = overview._replace(snapshot=None, unchanged=True)
                 self.out.append(Reply(route, overview))
 
@@ -303,7 +304,10 @@ class Registry:
             # Stranded nodes may outnumber a group that none of them can reach. One whose summary counts
             # needs a group even alone, since only a view can list its new rows.
             waiting = [record for record in waiting if now > record.joined_at + _STRANDED_AFTER]
-            if len(waiting) < (1 if self.settings.keep_departed else 2):
+            may_be_alone = self.settings.keep_departed or any(
+                self.roster.is_apart(it, self.settings) for it in waiting
+            )
+            if len(waiting) < (1 if may_be_alone else 2):
                 return
         elif not self.quorum.allows_founding():
             return
@@ -336,8 +340,8 @@ class Registry:
         )
         if status.leader != record.identity.process_id:
             record.snapshot = None
-        elif status.snapshot and (record.snapshot is None or status.snapshot[:2] > record.snapshot[:2]):
-            record.snapshot = status.snapshot
+        if status.snapshot is not None:
+            self._take_model(record, status.snapshot)
         if status.rows and (status.revision, status.rows) != (record.revision, record.rows):
             record.revision, record.rows = status.revision, status.rows
             self.out.append(Event("rows", {"node": name, "rows": status.rows}))
@@ -357,10 +361,19 @@ class Registry:
                 Reply(route, self._noted(record, self.roster.contacts(record, self.leader, self.settings)))
             )
 
+    def _take_model(self, sender: Record, snapshot: Snapshot) -> None:
+        """It is kept under the group's leader. Any member may send the table's."""
+        leader = self.roster.by_process_id.get(sender.status.leader)
+        if leader is None or not (leader is sender or snapshot.tracked):
+            return
+        if leader.snapshot is None or _edition(snapshot) >= _edition(leader.snapshot):
+            leader.snapshot = snapshot
+
     def _noted(self, record: Record, contacts: tuple[str, ...] = ()) -> m.Noted:
         remarks = self.ledger.remarks
         news = remarks if remarks.digest != record.status.remarks_digest else None
-        return m.Noted(*(record.snapshot[:2] if record.snapshot else (0, 0)), contacts, news)
+        held = record.snapshot
+        return m.Noted(*((0, 0) if held is None or held.tracked else _edition(held)), contacts, news)
 
     def _ping(self, record: Record) -> None:
         """Sending is what finds a closed connection."""
@@ -454,3 +467,7 @@ class Registry:
 
 def _same_labels(old: Snapshot, new: Snapshot) -> bool:
     return old.incumbent.verdict == new.incumbent.verdict and old.remarks.digest == new.remarks.digest
+
+
+def _edition(snapshot: Snapshot) -> tuple[int, int]:
+    return snapshot.view, snapshot.plan

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from coordinator.comparison import Described
-from daeron_node.membership.topology import is_open, neighbours
+from daeron_node.membership.topology import is_open, neighbours, reachable
 from daeron_node.protocol.messages import Join, NodeView, Status, Traffic
 from daeron_node.protocol.profiles import Remarks
 from daeron_node.protocol.settings import Settings
@@ -89,15 +89,28 @@ class Roster:
             default=0,
         )
 
-    def is_exactly(self, leader: int, snapshot: Snapshot) -> bool:
+    def is_exactly(self, leader: int, snapshot: Snapshot, settings: Settings) -> bool:
         """Whether the snapshot is of every live node that can be reached, and of none that has gone."""
         counted, replicas = 0, dict(snapshot.remarks.replicas)
+        linked = self._linked_to(self.by_process_id[leader], settings)
         for record in self.by_name.values():
             if record.present and record.status[:2] == (leader, snapshot.view):
                 counted += record.identity.name not in replicas
-            elif record.state == "live" and not record.status.trouble:
+            elif (
+                record.state == "live"
+                and not record.status.trouble
+                and (record.edge or record.identity.name in linked)
+            ):
                 return False
         return counted == snapshot.process_count
+
+    def _linked_to(self, record: Record, settings: Settings) -> set[str]:
+        names = [other.identity.name for other in self.live() if not other.edge]
+        return reachable(settings, names, record.identity.name)
+
+    def is_apart(self, record: Record, settings: Settings) -> bool:
+        """Whether the job's graph leads from this node to no member of a group."""
+        return all(self.by_name[name].fresh for name in self._linked_to(record, settings))
 
     def contacts(self, record: Record, leader: int, settings: Settings) -> tuple[str, ...]:
         """Hubs for an edge, and the main group for a node outside it. Its leader gets a rival group."""

@@ -9,8 +9,8 @@ MAX_LEVELS = 100_000
 MAX_ALL_LEVELS = 250_000  # of all text columns together, since every one travels by name
 MAX_CLASSES = 100
 MAX_NONZEROS = 2**30
-MAX_NODES = 2_048
-MAX_MESSAGE_BYTES = 128 * 2**20  # an evaluation has up to seven vectors of MAX_FEATURES
+MAX_NODES = 8_192
+MAX_MESSAGE_BYTES = 128 * 2**20  # an answer has up to seven vectors of MAX_FEATURES
 MAX_NAME_LENGTH = 64
 MAX_TEXT_LENGTH = 4_096
 # Squares of larger values, summed over many rows, would overflow.

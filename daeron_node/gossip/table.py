@@ -35,16 +35,20 @@ class Memory(ABC):
     def merge(self, sender: int, rounds: Integers, held: Integers, entries: Floats) -> bool:
         """Takes in a peer's `entries_since(held)`, and says whether any of it was new."""
 
+    def set_offset(self, offset: float) -> None:  # noqa: B027
+        """Before a merge: what turns a time on the sender's clock into ours."""
+
 
 class Table(Memory):
     def __init__(self, members: int, own: int, base: Floats, first_round: int) -> None:
         super().__init__(members, own, base, first_round)
+        self.width = len(base)
         self._ones = np.ones(members)
 
     @cached_property
     def entries(self) -> Floats:
         """Made when first needed: a wide job has a new table for each plan, and never writes in one."""
-        return np.zeros((len(self.rounds), len(self.base)))
+        return np.zeros((len(self.rounds), self.width))
 
     def add(self, increment: Floats, new_round: int) -> None:
         self.entries[self.own] += increment
@@ -53,27 +57,26 @@ class Table(Memory):
 
     def entries_since(self, held: Integers) -> Floats:
         if not (newer := self.rounds > held).any():
-            return np.zeros((0, len(self.base)))
+            return np.zeros((0, self.width))
         return self.entries.compress(newer, axis=0)
 
     def merge(self, sender: int, rounds: Integers, held: Integers, entries: Floats) -> bool:
         slots = (rounds > held).nonzero()[0]
-        require(entries.shape == (len(slots), len(self.base)), "the entries don't fit the table")
+        require(entries.shape == (len(slots), self.width), "the entries don't fit the table")
         newer = (rounds > self.rounds)[slots].nonzero()[0]
         if not len(newer):
             return False
         slots = slots[newer]
-        self.entries[slots] = entries.take(newer, axis=0)
+        self._store(slots, entries.take(newer, axis=0))
         self.rounds[slots] = rounds[slots]
-        self._add_up()
         return True
 
-    def carry(self, old: "Table", old_slots: list[int], new_slots: list[int]) -> None:
+    def carry(self, old: "Table", old_slots: Integers, new_slots: Integers) -> None:
         """Keeps the entries that go on from one view into the next."""
-        self.entries[new_slots] = old.entries[old_slots]
+        self._store(new_slots, old.entries[old_slots])
         self.rounds[new_slots] = old.rounds[old_slots]
-        self._add_up()
 
-    def _add_up(self) -> None:
+    def _store(self, slots: Integers, entries: Floats) -> None:
+        self.entries[slots] = entries
         self.total = self._ones.dot(self.entries)
         self.total += self.base

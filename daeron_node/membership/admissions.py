@@ -4,9 +4,9 @@ from collections.abc import Collection, Iterable
 from functools import reduce
 
 from daeron_node.errors import InputError
-from daeron_node.protocol.codec import BadMessage
+from daeron_node.membership.topology import reachable
 from daeron_node.protocol.messages import JoinRequest
-from daeron_node.protocol.schema import Schema, merge, narrowed, positions
+from daeron_node.protocol.schema import Schema, merge
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import check_capacity, require
 from daeron_node.protocol.state import Member, View, name_order
@@ -20,15 +20,27 @@ def _seniority(member: Member) -> tuple[int, int]:
     return member.identity.incarnation, member.revision
 
 
+def may_have_unused_levels(schema: Schema) -> bool:
+    return (
+        schema.multiclass or schema.sparse or bool(schema.indices) or any(it.levels for it in schema.columns)
+    )
+
+
 class Admissions:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.waiting: dict[str, JoinRequest] = {}
         self.schema: Schema | None = None  # for the next view, where it differs
-        self.site_schemas: dict[tuple[int, int], Schema] = {}  # by process id and revision
+        # An applicant's level may clash with one that only a departed site had, or its own former rows.
+        self.clashing: set[str] = set()  # applicants for whom the sites are yet to be asked what they use
+        self.in_use: dict[str, Schema] = {}  # by all sites of this view but the one of that name
 
-    def consider(self, view: View, request: JoinRequest) -> bool:
-        """Whether the request is news. Raises InputError if the node can't be taken."""
+    @property
+    def has_news(self) -> bool:
+        return bool(self.waiting) or self.schema is not None
+
+    def consider(self, view: View, request: JoinRequest) -> None:
+        """Raises InputError if the node can't be taken. One that is neither taken nor refused asks again."""
         applicant = request.member
         name, process_id = applicant.identity.name, applicant.identity.process_id
         known = [*view.members, *(other.member for other in self.waiting.values())]
@@ -36,16 +48,29 @@ class Admissions:
         require(twins <= {name}, "an applicant has another member's process id")
         rivals = [member for member in known if member.identity.name == name]
         if any(_seniority(rival) >= _seniority(applicant) for rival in rivals):
-            return False
+            return
+        if name not in self._linked_to_leader(view, [*known, applicant]):
+            return
         try:
             schema = merge(self.schema or view.schema, request.schema)
         except InputError:
-            # The level that it clashes with may be one that only a departed site had.
+            if name not in self.in_use:
+                self.clashing.add(name)
+                return
             others = [other.schema for key, other in self.waiting.items() if key != name]
-            schema = reduce(merge, [*others, request.schema], self._in_use(view, without=name))
+            schema = reduce(merge, [*others, request.schema], self.in_use[name])
         check_capacity(1 if rivals else len(known) + 1, schema, self.settings)
         self.schema, self.waiting[name] = schema, request
-        return True
+
+    def note_usage(self, without: str, in_use: Schema, job: Schema) -> None:
+        """Where no site is left out, the next view drops the levels that none uses."""
+        if without:
+            self.in_use[without] = in_use
+            self.clashing.discard(without)
+        elif not self.waiting:
+            # One of two labels stays, since the sign of every coefficient rests on it.
+            in_use = in_use if job.multiclass and in_use.labels else in_use._replace(labels=job.labels)
+            self.schema = None if in_use == job else in_use
 
     def next_view(self, view: View, leader: int, gone: Collection[int]) -> View:
         """With those who wait, and without the process ids in `gone`."""
@@ -54,29 +79,16 @@ class Admissions:
         members |= {request.member.identity.name: request.member for request in requests}
         version = 1 + max([view.version, *(request.view_version for request in requests)])
         view = View(version, leader, in_order(members.values()), self.schema or view.schema)
-        self.waiting, self.schema = {}, None
-        staying = {(site.process_id, site.revision) for site in view.sites}
-        self.site_schemas = {key: schema for key, schema in self.site_schemas.items() if key in staying}
-        return view
+        self.waiting, self.schema, self.in_use = {}, None, {}
+        return self.connected(view)
 
-    def note_schema(self, site: tuple[int, int], own: Schema | None, job: Schema) -> None:
-        if site not in self.site_schemas:
-            try:
-                positions(own or job, job)
-            except InputError as error:
-                raise BadMessage(str(error)) from None
-            self.site_schemas[site] = own or job
+    def connected(self, view: View) -> View:
+        """Without the members that no gossip can reach. They go on as a group of their own."""
+        names = self._linked_to_leader(view, view.members)
+        return view._replace(
+            members=tuple(member for member in view.members if member.identity.name in names)
+        )
 
-    def narrow(self, view: View) -> bool:
-        """Whether the view has levels that no site uses, which the next one then leaves out."""
-        if not self.waiting:
-            # One of two labels stays, since the sign of every coefficient rests on it.
-            schema = self._in_use(view)
-            schema = schema if schema.multiclass else schema._replace(labels=view.schema.labels)
-            self.schema = None if schema == view.schema else schema
-        return self.schema is not None
-
-    def _in_use(self, view: View, without: str = "") -> Schema:
-        keys = [(site.process_id, site.revision) for site in view.sites if site.name != without]
-        parts = [self.site_schemas.get(key, view.schema) for key in keys]
-        return view.schema if any(part is view.schema for part in parts) else narrowed(view.schema, parts)
+    def _linked_to_leader(self, view: View, members: Collection[Member]) -> set[str]:
+        leader = next(member.identity.name for member in members if member.identity.process_id == view.leader)
+        return reachable(self.settings, [member.identity.name for member in members], leader)

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from daeron_node.arrays import Integers
+from daeron_node.arrays import Floats, Integers
 from daeron_node.membership.timing import PROBE_AT, REPLACE_AT, SUSPECT_AT, Timing
-from daeron_node.protocol.state import View
 
 _THRESHOLDS = np.array([PROBE_AT, SUSPECT_AT, REPLACE_AT, 1.0, math.inf])
 
@@ -14,12 +13,13 @@ _THRESHOLDS = np.array([PROBE_AT, SUSPECT_AT, REPLACE_AT, 1.0, math.inf])
 class FailureDetector:
     """Lives for one view, and knows members by their slots in it. `review` brings the lists up to date."""
 
-    def __init__(self, view: View, own: int, timing: Timing, now: float) -> None:
-        count = len(view.members)
+    def __init__(self, patience: Floats, own: int, timing: Timing, now: float) -> None:
+        """`patience` is the further silence that each member has asked to be allowed."""
+        count = len(patience)
         self.own, self.timing, self.probes = own, timing, 0
         self.beats: Integers = np.zeros(count, dtype=np.int64)
         self.heard_at = np.full(count, now)
-        self.allowed = np.array([member.patience for member in view.members]) + timing.silence
+        self.allowed = patience + timing.silence
         self.hinted: dict[int, float] = {}  # by the coordinator, each with the time by which it must answer
         self.left: set[int] = set()
         self.silence = np.zeros(count)  # as a share of what is allowed
@@ -31,8 +31,9 @@ class FailureDetector:
 
     def carry(self, old: "FailureDetector", moves: dict[int, int]) -> None:
         """`moves` has the new slot of each member that stays."""
-        self.beats[list(moves.values())] = old.beats[list(moves)]
-        self.heard_at[list(moves.values())] = old.heard_at[list(moves)]
+        old_slots, new_slots = np.fromiter(moves, np.int64), np.fromiter(moves.values(), np.int64)
+        self.beats[new_slots] = old.beats[old_slots]
+        self.heard_at[new_slots] = old.heard_at[old_slots]
         self.hinted = {moves[slot]: deadline for slot, deadline in old.hinted.items() if slot in moves}
         self.left = {moves[slot] for slot in old.left if slot in moves}
 
@@ -43,6 +44,9 @@ class FailureDetector:
             self.hinted.pop(slot, None)
         if slot in self.suspects:
             self.due = now
+
+    def hear_all(self, time: float) -> None:
+        np.maximum(self.heard_at, time, out=self.heard_at)
 
     def is_late(self, beats: Integers, now: float) -> bool:
         """Whether any of these heartbeats is news that should have come sooner."""

@@ -38,7 +38,7 @@ class Discovery:
             del self.contacts[next(iter(self.contacts))]
 
     def forget(self, addresses: set[str]) -> None:
-        for address in addresses & self.contacts.keys():
+        for address in addresses.intersection(self.contacts):
             del self.contacts[address]
 
     def answered(self) -> None:

@@ -5,8 +5,6 @@ from functools import lru_cache
 # Shares of the silence that a member is allowed. After them it is, in turn, addressed directly, left out of
 # the model, and replaced if it leads. After all of it, it is removed.
 PROBE_AT, SUSPECT_AT, REPLACE_AT = 0.25, 0.4, 0.6
-# The same, for a member that is probed all the time, and for how long after a silence that goes on.
-PROBED_SILENCE, PROBING_LASTS = 0.06, 5.0
 
 FIRST_RETRY = 0.02
 FIRST_METHOD_RETRY, SLOWEST_METHOD_RETRY = 0.05, 1.0  # before a neighbour is asked again for its message
@@ -15,8 +13,6 @@ LOST_PROBE_PAUSE = 1.5  # between probes of members that were lost, in case they
 ALARM_BEAT = 0.05  # heartbeats hurry while they look for a way round a silent member
 COORDINATOR_NEWS = 2.0  # for which its word that others are up holds
 EDGE_LAG = 0.5  # an edge that is silent for longer doesn't hold its hub's pace
-STRAGGLER_WAIT = 0.1  # the least for which the leader waits for the last answers
-STEP_OVERDUE = 0.05  # after this, a burst of steps goes before an evaluation
 LONG_TASK = 0.05  # a computation that outlasts this has the loop turned for it
 DEPUTY_TURN = 0.01  # between those turns
 TASK_SLICE = 0.001  # for which steps follow each other without a look at the sockets
@@ -56,16 +52,31 @@ class Timing:
         self.coordinator_silence = 4.0 * stretch
         self.saving = stretch**2  # between a node's checkpoints
         self.view_gap = 0.001 * nodes * stretch  # changes gather for this long, so a crowd takes few views
-        self.report_retry = 0.003 * nodes * stretch
-        self.newton_burst = 0.04 * stretch**3  # between bursts of steps, while Newton steps are under way
-        self.crowd_burst = (stretch - 1) / 2  # the same, while a crowd's leader is behind with its answers
+        self.answer_retry = 0.003 * min(nodes, 64) * stretch
+        self.straggling = 0.1 * stretch  # for which a sum that may be partial waits, at each level
+        self.gauging = stretch**2  # between two metrics, while the table steps
+        self.table_silence = 0.1 * timeout * stretch  # after which a member is left out of the table's model
+        self.stillness = 0.3 * stretch  # before the finish starts, where members keep changing
+        self.calm = 2.5 * timeout * stretch  # before the table rests, where they have
+
+    def step_period(self, members: int, size: int) -> float:
+        """Between two of the table's steps. Each sends the whole table, so a large one takes them rarely."""
+        return max(0.01, 6e-4 * members * self.stretch, 40 * members * size / _SLOW_LINK)
+
+    def between_metrics(self, numbers: int) -> float:
+        """At the least."""
+        return 0.02 * self.stretch**2 + 8 * numbers * min(self.nodes, 32) / _SLOW_LINK
+
+    def between_interims(self, size: int) -> float:
+        """Each goes to all members, which in a crowd costs more than the finish's own questions."""
+        return self.publishing(size) + self.stretch**2 - 1
 
     def linger(self, size: int) -> float:
         """A waiting node passes news on after a moment, in which more may gather."""
         return (0.002 + 5e-5 * min(self.nodes, 256) + 8 * self.nodes * size / 1e9) * self.stretch
 
     def publishing(self, size: int) -> float:
-        """Between two models that the leader sends the coordinator."""
+        """Between two models that are sent to the coordinator."""
         return 0.02 + model_pause(size) + 1e-4 * self.nodes
 
 

@@ -1,6 +1,7 @@
 """Who gossips with whom. Every member works out the same graph from the same list of names."""
 
 import math
+from collections.abc import Collection
 from functools import lru_cache
 from hashlib import blake2b
 
@@ -52,6 +53,19 @@ def neighbours(
     return sorted(
         (other for other in found - {slot} if 0 <= other < count), key=lambda to: (to - slot) % count
     )
+
+
+def reachable(settings: Settings, names: Collection[str], start: str) -> set[str]:
+    """The names that the graph connects to `start`. Only a user's own graph can fall apart."""
+    if settings.topology != OWN_GRAPH:
+        return set(names)
+    ordered = tuple(sorted({*names, start}))
+    around, reached = _linked(ordered, settings.links), [ordered.index(start)]
+    seen = set(reached)
+    for slot in reached:
+        reached += around[slot] - seen
+        seen |= around[slot]
+    return {ordered[slot] for slot in seen}
 
 
 def position(name: str) -> tuple[int, int]:

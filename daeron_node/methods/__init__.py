@@ -4,7 +4,7 @@ from daeron_node.methods import public
 from daeron_node.methods.admm import OpenADMM
 from daeron_node.methods.base import Method
 from daeron_node.methods.dda import DistributedDualAveraging
-from daeron_node.methods.default import ScaledDualAveraging
+from daeron_node.methods.default import TableTracking
 from daeron_node.methods.dgd import SubgradientDescent
 from daeron_node.methods.hosted import Hosted
 from daeron_node.methods.plain import DualAveraging
@@ -12,7 +12,7 @@ from daeron_node.methods.tracking import GradientTracking
 from daeron_node.protocol.settings import Settings
 
 METHODS: dict[str, type[Method]] = {
-    "auto": ScaledDualAveraging,
+    "auto": TableTracking,
     "plain": DualAveraging,
     "dgd": SubgradientDescent,
     "dgd-pairwise": SubgradientDescent,

@@ -12,6 +12,7 @@ import numpy as np
 
 from daeron_node.arrays import Floats
 from daeron_node.methods.public import Message, Method
+from daeron_node.model.lbfgs import Pair, inverse_times
 
 
 class OpenADMM(Method):
@@ -46,13 +47,13 @@ class OpenADMM(Method):
             )
 
         (value, gradient), length = total(self.x, self.at_x), 1.0
-        pairs: list[tuple[Floats, Floats]] = []
+        pairs: list[Pair] = []
         for _ in range(self.inner_steps):
-            move = -length * _inverse_hessian_times(gradient, pairs, 1 / weight)
+            move = -length * inverse_times(gradient, pairs, lambda vector: vector / weight)
             found = self.evaluate(self.x + move)
             new_value, new_gradient = total(self.x + move, found)
             if move @ (new_gradient - gradient) > 0:
-                pairs.append((move, new_gradient - gradient))
+                pairs.append(Pair.of(move, new_gradient - gradient))
             # Near the minimum, values differ by less than their rounding.
             if new_value <= value + 1e-14 * abs(value):
                 self.x, self.at_x, value, gradient, length = (
@@ -64,18 +65,3 @@ class OpenADMM(Method):
                 )
             else:
                 length *= 0.7
-
-
-def _inverse_hessian_times(vector: Floats, pairs: list[tuple[Floats, Floats]], scale: float) -> Floats:
-    """The two-loop recursion, over pairs of a move and the change of gradient along it."""
-    shares = []
-    for move, change in reversed(pairs):
-        shares.append(move @ vector / (move @ change))
-        vector = vector - shares[-1] * change
-    if pairs:
-        move, change = pairs[-1]
-        scale = float(move @ change / (change @ change))
-    vector = scale * vector
-    for (move, change), share in zip(pairs, reversed(shares), strict=True):
-        vector = vector + (share - change @ vector / (move @ change)) * move
-    return vector

@@ -4,7 +4,7 @@ import numpy as np
 
 from daeron_node.arrays import Floats, Integers
 from daeron_node.gossip.table import Memory
-from daeron_node.methods.base import Method, Place
+from daeron_node.methods.base import Method, Place, Subgradient
 from daeron_node.problem.geometry import Geometry, euclidean
 from daeron_node.protocol.shapes import require
 from daeron_node.protocol.state import Anchor
@@ -58,12 +58,11 @@ class Mixing(Memory):
 
 
 class SubgradientDescent(Method):
-    has_edges = False
     memory: Mixing
 
     def start(self, anchor: Anchor, place: Place, moves: dict[int, int]) -> None:
         model = self.memory.model if moves else self.penalty.snap(anchor.point)
-        self.anchor, self.place, self.pending = anchor, place, None
+        self.anchor, self.place = anchor, place
         self.geometry = Geometry(euclidean(len(model), self.settings.intercept), self.penalty)
         self.memory = Mixing(place.slots, place.slot, model, anchor.round, self.settings.method != "dgd")
         self.memory.meet(place.neighbours)
@@ -71,13 +70,10 @@ class SubgradientDescent(Method):
     def point(self) -> Floats:
         return self.memory.model
 
-    def update(self, model: Floats, subgradient: Floats, weight: int, new_round: int) -> None:
+    def update(self, found: Subgradient, new_round: int, now: float) -> None:
         step, memory = self.settings.step, self.memory
-        increment = np.append(subgradient * (self.place.share * self.place.agents), 1.0)
+        increment = np.append(found.gradient * (self.place.share * self.place.agents), 1.0)
         increment[0] *= self.settings.intercept
-        self.record(step * increment, new_round)
+        memory.add(step * increment, new_round)
         if not self.penalty.smooth:
-            memory.model = self.geometry.point(memory.model, np.zeros_like(model), step)
-
-    def take_over(self, anchor: Anchor, total: Floats, model: Floats) -> Anchor:
-        return anchor._replace(point=model)
+            memory.model = self.geometry.point(memory.model, np.zeros_like(found.model), step)

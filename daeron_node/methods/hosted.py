@@ -5,10 +5,10 @@ import numpy as np
 from daeron_node.arrays import Floats, Integers
 from daeron_node.gossip.table import Memory
 from daeron_node.methods import public
-from daeron_node.methods.base import Method, Place
+from daeron_node.methods.base import Method, Place, Subgradient
 from daeron_node.protocol.messages import Arrays
 from daeron_node.protocol.settings import Settings
-from daeron_node.protocol.state import Anchor, SolverParams
+from daeron_node.protocol.state import Anchor
 
 
 class Rounds(Memory):
@@ -26,7 +26,6 @@ class Rounds(Memory):
 
 
 class Hosted(Method):
-    has_edges = False
     model: Floats
 
     def __init__(self, settings: Settings, kind: type[public.Method]) -> None:
@@ -41,14 +40,8 @@ class Hosted(Method):
     def change_columns(self) -> None:
         self.model, self.handover = self.anchor.point, Arrays()
 
-    def follow(self, params: SolverParams, own_gradient: Floats | None) -> None:
-        """It keeps the step 0, so a newcomer takes none before it has neighbours."""
-
     def point(self) -> Floats:
         return self.model
 
-    def update(self, model: Floats, subgradient: Floats, weight: int, new_round: int) -> None:
-        self.memory.add(subgradient, new_round)
-
-    def take_over(self, anchor: Anchor, total: Floats, model: Floats) -> Anchor:
-        return anchor._replace(point=model)
+    def update(self, found: Subgradient, new_round: int, now: float) -> None:
+        self.memory.add(found.gradient, new_round)

@@ -14,7 +14,8 @@ from daeron_node.arrays import Floats
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.limits import MAX_METHOD_ARRAYS, MAX_METHOD_NUMBERS
 from daeron_node.methods import public
-from daeron_node.problem.custom import call_users_code
+from daeron_node.methods.base import ASTRAY
+from daeron_node.model.custom import call_users_code
 from daeron_node.problem.geometry import Geometry, euclidean
 from daeron_node.problem.penalty import Penalty
 from daeron_node.protocol.messages import Arrays
@@ -22,7 +23,6 @@ from daeron_node.protocol.settings import Settings
 
 T = TypeVar("T")
 
-_ASTRAY = 1e140
 _SHORTEST_PERIOD = 1e-3  # below which a method's messages would crowd out the heartbeats
 
 
@@ -40,7 +40,7 @@ class Turn(NamedTuple):
     model: Floats
     messages: dict[str, Arrays]
     handover: Arrays
-    measured: tuple[Floats, float, Floats] | None  # the last point that was evaluated, for the leader's cuts
+    measured: tuple[Floats, float, Floats] | None  # the last point that was evaluated
     subgradients: int
     dropped: int
 
@@ -149,7 +149,7 @@ class Runner:
         if not arrays:
             return Arrays()
         values = np.concatenate(arrays, axis=None, dtype=float)
-        if not np.abs(values).max(initial=0.0) < _ASTRAY:
+        if not np.abs(values).max(initial=0.0) < ASTRAY:
             raise DaeronError(f"in {self.title}, {what} is no longer finite; try a smaller --step")
         return Arrays(tuple(array.shape for array in arrays), values)
 
@@ -165,9 +165,9 @@ class Runner:
         x, scale = self._vector(x), self.around.scale
         value, subgradient = self.around.subgradient(x)
         self.measured, self.subgradients = (x, value, subgradient), self.subgradients + 1
-        slope = self.penalty.with_ridge(scale * subgradient, x)
-        slope[0] *= self.settings.intercept
-        return scale * value + self.settings.l2 * float(x[1:] @ x[1:]) / 2, slope
+        gradient = self.penalty.with_ridge(scale * subgradient, x)
+        gradient[0] *= self.settings.intercept
+        return scale * value + self.settings.l2 * float(x[1:] @ x[1:]) / 2, gradient
 
     def _project(self, x: Floats, step: float = 0.0) -> Floats:
         x = self._vector(x)

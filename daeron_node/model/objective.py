@@ -16,6 +16,7 @@ class Objective(ABC):
     rows: int
     weight: float  # the rows' weights, added up
     cells: int  # the numbers that a pass over them reads
+    profile: Any  # what a node tells the coordinator of them
 
     def __init__(self) -> None:
         self.site = ""  # its name, for what is given by site

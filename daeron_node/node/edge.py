@@ -3,22 +3,21 @@
 import math
 from hashlib import blake2b
 
-import numpy as np
-
 from daeron_node.arrays import NO_VECTOR
-from daeron_node.gossip.table import Table
+from daeron_node.membership.roll import roll_of
 from daeron_node.membership.timing import retry_pause
-from daeron_node.methods.base import Place, base_of
+from daeron_node.methods.base import Place
+from daeron_node.node.answering import Answering
 from daeron_node.node.effects import Log, Task
 from daeron_node.node.process import Process, Role
-from daeron_node.node.stepper import Stepper
+from daeron_node.node.stepper import make_stepper
 from daeron_node.protocol import messages as m
 from daeron_node.protocol.codec import BadMessage
 from daeron_node.protocol.shapes import check_plan, require
 from daeron_node.protocol.state import Identity, Plan, View
+from daeron_node.sums.tree import Branch
 
-_HUB, _OWN = 0, 1  # an edge's table has an entry for all the rest of the network, and its own
-_NOTHING_HELD = np.zeros(2, dtype=np.int64)
+_OWN = 1  # the slot before it stands for all the rest of the network
 
 
 def _for_edge(plan: Plan) -> Plan:
@@ -29,7 +28,9 @@ def _for_edge(plan: Plan) -> Plan:
 class Edge(Role):
     def __init__(self, process: Process) -> None:
         self.process, self.learner = process, process.learner
-        self.stepper = Stepper(process, lambda _: self.hub_round, self._after_burst, peers=1)
+        self.stepper = make_stepper(process, lambda _: self.hub_round, self._after_step)
+        self.stepper.peers = 1
+        self.answering = Answering(process, self)
         self.hubs = [peer.address for peer in process.past.peers] if process.past else []
         self.hub, self.hub_process_id, self.hub_round, self.hub_patience = "", 0, 0, 0.0
         self.counted = False
@@ -49,6 +50,20 @@ class Edge(Role):
 
     def farewell_addresses(self) -> list[str]:
         return [self.hub] if self.hub else []
+
+    # Its one link in the tree of answers
+
+    def post(self, to: int, body: m.Ask | m.Subtotal, by_detour: bool) -> None:
+        if to == self.hub_process_id:
+            self.process.send(self.hub, body)
+
+    def heartbeats(self, process_id: int) -> int:
+        return 0
+
+    def round_trip(self) -> float:
+        return 0.0
+
+    # Its hub
 
     def _abandon_hub(self, now: float) -> None:
         self.shunned = {to: at for to, at in self.shunned.items() if to in self.hubs} | {self.hub: now}
@@ -70,8 +85,8 @@ class Edge(Role):
             return
         if isinstance(body, m.Downlink):
             self._on_downlink(sender, body, now)
-        elif isinstance(body, m.Receipt):
-            self.learner.outbox.acknowledge(body.number)
+        elif isinstance(body, m.Ask):
+            self.answering.receive(sender.process_id, body, False, now)
         elif isinstance(body, m.Farewell):
             self._abandon_hub(now)
         elif isinstance(body, m.Refusal):
@@ -92,25 +107,24 @@ class Edge(Role):
             return
         if plan is not None and plan.version > learner.plan.version:
             check_plan(plan, learner.view)
-            learner.follow(_for_edge(plan), now)
+            learner.follow(_for_edge(plan))
             self._followed(now)
         if downlink.anchor == learner.method.anchor.number:
-            memory = learner.method.memory
             self.hub_round = max(self.hub_round, downlink.round)
-            # A version must be above the anchor's round to be merged.
-            memory.merge(_HUB, np.array([downlink.round + 1, 0]), _NOTHING_HELD, downlink.rest[None])
+            learner.method.hear_hub(downlink.rest, downlink.round)
 
     def _enter(self, hub: Identity, view: View, plan: Plan, now: float) -> None:
-        process, sites = self.process, view.sites
+        process, own = self.process, self.process.identity.process_id
         process.check_state(view, plan)
         # The hub remembers how much of this edge's sum it has taken, so within a view the sum goes on.
         if self.last_link != (view.key, hub.process_id):
-            place = Place(_OWN, 2, [], view.share_of(process.identity.process_id), len(sites))
-            self.learner.enter(view, _for_edge(plan), place, {}, now)
-            self.learner.method.memory = Table(2, _OWN, base_of(self.learner.plan.anchor), plan.anchor.round)
+            roll = roll_of(view, process.settings)
+            place = Place(_OWN, 2, [], roll.share_of(own), len(roll.sites), is_edge=True)
+            self.learner.enter(view, _for_edge(plan), place, {})
+            self.answering.enter(Branch(own, hub.process_id), now)
             self.last_link = view.key, hub.process_id
             self.hub_patience = max(old.patience * (old.identity == hub) for old in view.members)
-            process.note_view(view, hub.name, now)
+            process.note_view(hub.name, now)
             self._followed(now)
         if not self.counted:
             process.emit(Log("hub", {"hub": hub.name}))
@@ -121,7 +135,7 @@ class Edge(Role):
         self.process.journal.note_plan(1, now)
 
     def tick(self, now: float) -> float:
-        process, outbox = self.process, self.learner.outbox
+        process = self.process
         timeout = process.timing.silence + self.hub_patience
         if now > self.ticked_at + timeout / 2:
             self.heard_at = now  # the silence was this node's own
@@ -137,19 +151,17 @@ class Edge(Role):
         process.note_isolation(since is not None and now > since + process.timing.isolation, self.hubs)
         if now >= self.next_uplink:
             self._send_uplink(now)
-        if not self.counted:
-            return self.next_uplink
-        if (report := outbox.take(now, process.timing.report_retry)) is not None:
-            process.send(self.hub, report)
-        return min(self.next_uplink, outbox.due)
+        return self.next_uplink
 
     def task_due(self, now: float) -> float:
-        return self.stepper.wake(now) if self.counted else math.inf
+        if not self.counted:
+            return math.inf
+        return now if self.answering.owed else self.stepper.wake(now)
 
     def take_task(self, now: float) -> Task | None:
-        return self.stepper.take_task(now) if self.counted else None
+        return (self.answering.take_task() or self.stepper.take_task(now)) if self.counted else None
 
-    def _after_burst(self, now: float) -> None:
+    def _after_step(self, now: float) -> None:
         self.retry = 0.0
         if self.hub:
             self._send_uplink(now)
@@ -157,12 +169,18 @@ class Edge(Role):
     def _send_uplink(self, now: float) -> None:
         process, learner, method = self.process, self.learner, self.learner.method
         uplink = m.Uplink(process.site, learner.offered.schema)
-        if self.counted and learner.offered is learner.evaluator and isinstance(method.memory, Table):
+        if self.counted and learner.offered is learner.rows:
             uplink = m.Uplink(
-                process.site, None, *learner.view.key, learner.plan.version, method.anchor.number,
-                method.round, method.memory.entries[_OWN].copy(),
-            )  # fmt: skip
-        # Only an edge that has had to wait asks for an answer: a working hub sends after each of its bursts.
+                site=process.site,
+                schema=None,
+                view_version=learner.view.version,
+                leader=learner.view.leader,
+                plan_version=learner.plan.version,
+                anchor=method.anchor.number,
+                round=method.round,
+                total=method.for_hub() if method.round > method.anchor.round else NO_VECTOR,
+            )
+        # Only an edge that has had to wait asks for an answer: a working hub sends after each of its steps.
         process.send(self.hub, uplink._replace(waiting=self.retry > 0, patience=process.patience))
         self.retry = min(max(2 * self.retry, retry_pause(len(uplink.total))), process.timing.review)
         self.next_uplink = now + self.retry

@@ -1,4 +1,4 @@
-"""A member that doesn't lead. It gets answers and requests to the leader, over the graph if need be."""
+"""A member that doesn't lead. It gets requests to join to the leader, over the graph if need be."""
 
 import math
 
@@ -18,19 +18,15 @@ class Follower(InGroup):
 
     def receive(self, sender: Identity, body: m.Body, now: float) -> None:
         group = self.group
-        if isinstance(body, m.Report | m.JoinRequest):
-            ours = isinstance(body, m.JoinRequest) or body.leader == group.view.leader
-            if ours and body.hops <= len(group.slots):
+        if isinstance(body, m.JoinRequest):
+            if body.hops <= len(group.slots):
                 self._pass_up(body._replace(hops=body.hops + 1), tries=1, came_from=sender.process_id)
-        elif isinstance(body, m.Receipt):
-            if sender.process_id == group.view.leader:
-                group.learner.outbox.acknowledge(body.number)
         else:
             group.receive(sender, body, now)
         if sender.process_id == group.view.leader:
             self.linked_to = sender.process_id
 
-    def _pass_up(self, body: m.Report | m.JoinRequest, tries: int, came_from: int = 0) -> None:
+    def _pass_up(self, body: m.JoinRequest, tries: int, came_from: int = 0) -> None:
         """The way that the plan came always leads back. The direct link is a shortcut, which may be shut."""
         group, leader = self.group, self.group.view.leader
         targets = {group.parent if group.parent in group.slots else leader}
@@ -44,11 +40,8 @@ class Follower(InGroup):
             self.process.send(group.address(target), body)
 
     def tick(self, now: float) -> float:
-        group, outbox = self.group, self.group.learner.outbox
-        if (report := outbox.take(now, self.process.timing.report_retry)) is not None:
-            unsure = outbox.tries > 1 or self.linked_to != report.leader
-            self._pass_up(report._replace(wants_receipt=unsure), outbox.tries)
-        wake = min(group.tick(now), outbox.due)
+        group = self.group
+        wake = group.tick(now)
         if group.hub.is_counted():
             self.requests = 0
             return wake
@@ -63,7 +56,7 @@ class Follower(InGroup):
         return leader in group.detector.suspects and group.detector.succeeds(leader)
 
     def task_due(self, now: float) -> float:
-        return self.group.stepper.wake(now)
+        return self.group.task_due(now)
 
     def take_task(self, now: float) -> Task | None:
-        return self.group.stepper.take_task(now)
+        return self.group.take_task(now)

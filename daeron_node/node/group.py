@@ -5,24 +5,27 @@ import math
 from daeron_node.errors import InputError
 from daeron_node.gossip.buffer import Buffer
 from daeron_node.gossip.gossiper import Gossiper
-from daeron_node.gossip.pacing import holder_of_most_rows, pace
+from daeron_node.gossip.pacing import pace
 from daeron_node.membership.detector import FailureDetector
 from daeron_node.membership.discovery import outranks
+from daeron_node.membership.roll import Roll, roll_of
 from daeron_node.membership.timing import ALARM_BEAT, COORDINATOR_NEWS, LOST_PROBE_PAUSE, timing_for
-from daeron_node.membership.topology import is_open, neighbours
+from daeron_node.membership.topology import is_open
 from daeron_node.methods.base import Place
 from daeron_node.methods.hosted import Hosted
-from daeron_node.node.effects import Log
+from daeron_node.node.answering import Answering
+from daeron_node.node.effects import Log, Task
 from daeron_node.node.hosted_stepper import HostedStepper
 from daeron_node.node.hub import Hub
+from daeron_node.node.links import MemberLinks
 from daeron_node.node.process import Process, Role
-from daeron_node.node.stepper import Stepper
+from daeron_node.node.publishing import Publisher
+from daeron_node.node.stepper import TimedStepper, make_stepper
 from daeron_node.protocol import messages as m
 from daeron_node.protocol.codec import BadMessage
 from daeron_node.protocol.shapes import check_plan, require
 from daeron_node.protocol.state import Identity, Member, Plan, View
-
-_DIRECT = 32  # the leader of a group this small tells every member itself, which saves hops
+from daeron_node.sums.tree import Branch
 
 
 def offered_state(process: Process, sender: Identity, gossip: m.Gossip) -> tuple[View, Plan] | None:
@@ -30,7 +33,7 @@ def offered_state(process: Process, sender: Identity, gossip: m.Gossip) -> tuple
     view, plan, own = gossip.view, gossip.plan, process.identity.process_id
     if view is None or plan is None or view.leader == own:
         return None
-    if not {own, sender.process_id} <= {member.identity.process_id for member in view.members}:
+    if not {own, sender.process_id} <= roll_of(view, process.settings).slots.keys():
         return None
     require(view.key == gossip[:2] and gossip.clock.shape == (3, len(view.members)), "a view is mislabelled")
     process.check_state(view, plan)
@@ -39,6 +42,7 @@ def offered_state(process: Process, sender: Identity, gossip: m.Gossip) -> tuple
 
 class Group:
     view: View
+    roll: Roll
     slot: int
     detector: FailureDetector
     gossiper: Gossiper
@@ -47,83 +51,126 @@ class Group:
         self.process, self.learner, self.hub = process, process.learner, Hub(process)
         method = self.learner.method
         self.hosted = HostedStepper(process, method) if isinstance(method, Hosted) else None
-        self.stepper = self.hosted or Stepper(process, self._pace, self._after_burst, peers=0)
+        self.stepper = self.hosted or make_stepper(process, self._pace, self._after_step)
+        self.links = MemberLinks(process, self.hub)
+        self.answering = Answering(process, self.links, self.links.suspects)
+        self.publisher = Publisher(process)
         self.shortcuts = is_open(process.settings)
         self.slots: dict[int, int] = {}  # by process id
         self.parent = 0  # who first passed on the present plan, and so has a path to the leader
-        self.next_beat = -math.inf
+        self.next_beat = self.changed_at = self.asked_at = self.hushed_until = -math.inf
         self.ticked_at = math.inf
 
     @property
     def leads(self) -> bool:
         return self.view.leader == self.process.identity.process_id
 
-    @property
-    def is_direct(self) -> bool:
-        return self.shortcuts and len(self.slots) <= _DIRECT
-
     def address(self, process_id: int) -> str:
         return self.view.members[self.slots[process_id]].identity.address
-
-    def moves_to(self, view: View) -> dict[int, int]:
-        """The new slot of each member that stays."""
-        process_ids = (member.identity.process_id for member in view.members)
-        return {self.slots[key]: slot for slot, key in enumerate(process_ids) if key in self.slots}
 
     # Views and plans
 
     def enter(self, view: View, plan: Plan, source: str, now: float) -> None:
-        process, settings, sites, moves = self.process, self.process.settings, view.sites, self.moves_to(view)
-        slots = {member.identity.process_id: slot for slot, member in enumerate(view.members)}
-        slot, names = (
-            slots[process.identity.process_id],
-            tuple(member.identity.name for member in view.members),
+        process, own, roll = (
+            self.process,
+            self.process.identity.process_id,
+            roll_of(view, self.process.settings),
         )
-        process.timing = timing_for(settings.timeout, len(slots))
-        detector = FailureDetector(view, slot, process.timing, now)
+        slot, moves = roll.slots[own], roll.moves_from(self.roll) if self.slots else {}
+        process.timing = timing_for(process.settings.timeout, len(roll.slots))
+        detector = FailureDetector(roll.patience, slot, process.timing, now)
         if self.slots:
+            self.changed_at = now
             detector.carry(self.detector, moves)
-            detector.hear(slots[view.leader], now)  # or a leader that is just back would be replaced at once
+            detector.hear(
+                roll.slots[view.leader], now
+            )  # or a leader that is just back would be replaced at once
             gone = set(self.slots.values()) - moves.keys() - self.detector.left - self.detector.hinted.keys()
             # They may only be cut off, so the leader goes on probing their addresses.
-            process.discovery.learn([self.view.members[at].identity.address for at in sorted(gone)], now)
-        around = neighbours(settings.topology, names, slot, settings.links)
-        share = view.share_of(process.identity.process_id)
-        self.learner.enter(view, plan, Place(slot, len(slots), around, share, len(sites)), moves, now)
-        self.view, self.slots, self.slot, self.detector = self.learner.view, slots, slot, detector
-        self.holder, self.stepper.peers = holder_of_most_rows(view.members), len(around)
-        self.gossiper = Gossiper(self.view, around, detector.beats, process.timing, process.send)
-        self.gossiper.follow(plan, self.learner.method.memory, now)
+            process.discovery.learn([self.roll.peers[at].address for at in sorted(gone)], now)
+        around = roll.neighbours(slot)
+        self.learner.enter(
+            view, plan, Place(slot, len(roll.slots), around, roll.share_of(own), len(roll.sites)), moves
+        )
+        self.view, self.roll, self.slots, self.slot = self.learner.view, roll, roll.slots, slot
+        self.detector = self.links.detector = detector
+        self.stepper.peers = len(around)
+        self.gossiper = Gossiper(
+            self.view, around, detector.beats, process.timing, process.clocks, process.send
+        )
+        self.gossiper.period = self.stepper.period if isinstance(self.stepper, TimedStepper) else 0.0
+        self._pass_to_gossiper(plan, now)
         if self.hosted:
             self.hosted.enter(self.view)
         self.hub.enter(view.members[slot])
-        detector.review(now)
-        process.discovery.forget({member.identity.address for member in view.members})
-        if len(slots) > 1:
+        self._review(now)
+        self.asked_at = self.hushed_until = -math.inf
+        if roll.is_crowd:
+            self.next_beat = now + process.timing.beat  # the view's own way round is one
+        self.answering.enter(self._branch(), now)
+        process.clocks.keep_only(roll.slots)
+        process.discovery.forget(roll.addresses)
+        if len(roll.slots) > 1:
             process.discovery.answered()
-        process.note_view(view, source, now)
+        process.note_view(source, now)
+
+    def _branch(self) -> Branch:
+        roll, slot = self.roll, self.slot
+        parent = 0 if self.leads else roll.peers[roll.parents[slot]].process_id
+        children = tuple(roll.peers[child].process_id for child in roll.children[slot]) + roll.edges_of(slot)
+        return Branch(roll.peers[slot].process_id, parent, children, roll.heights[slot])
 
     def follow(self, plan: Plan, now: float) -> None:
-        self.learner.follow(plan, now)
+        self.learner.follow(plan)
+        self._pass_to_gossiper(plan, now)
+        if plan.incumbent.verdict:
+            self.hushed_until = -math.inf
+
+    def _pass_to_gossiper(self, plan: Plan, now: float) -> None:
         self.gossiper.follow(plan, self.learner.method.memory, now)
+        self.gossiper.count_on(self.slots[self.view.leader])
 
     def announce(self, source: int, now: float) -> None:
         """Passes on the plan that has just come from the process `source`."""
-        self.parent, gossiper, direct = source, self.gossiper, self.is_direct
+        self.parent, gossiper, direct = source, self.gossiper, self.roll.is_direct
         if direct and self.leads:
             gossiper.spread_plan([slot for slot in self.slots.values() if slot != self.slot], now)
         elif direct and source == self.view.leader:
             gossiper.leave_to_leader(self.slots.values(), now)
         else:
             gossiper.spread_plan(gossiper.neighbours[: None if self.leads else 8], now)
-        self.hub.broadcast()
+        self.hub.broadcast(now)
         self.process.journal.note_plan(len(gossiper.neighbours), now)
+
+    # The finish
+
+    def note_question(self, now: float) -> None:
+        """Each shows that all members have answered the one before.
+
+        So while they keep coming, a crowd needs no gossip, whose messages grow with its size.
+        """
+        beat = self.process.timing.beat
+        if isinstance(self.stepper, TimedStepper):
+            self.stepper.finish_until = now + beat
+            if self.roll.is_crowd and not self.detector.suspects:
+                self.detector.hear_all(self.asked_at)
+                self.hushed_until = now + beat
+        self.asked_at = now
+
+    def is_hushed(self, now: float) -> bool:
+        return now < self.hushed_until
 
     # Messages
 
     def receive(self, sender: Identity, body: m.Body, now: float) -> None:
         if isinstance(body, m.Gossip):
             self.on_gossip(sender, body, now)
+        elif isinstance(body, m.Ask | m.Subtotal):
+            self._on_sum(sender.process_id, body, False, now)
+        elif isinstance(body, m.Detour):
+            inside = body.ask or body.subtotal
+            if sender.process_id in self.slots and self.links.relay(body, sender.process_id) and inside:
+                self._on_sum(body.origin, inside, True, now)
         elif isinstance(body, m.MethodMessage) and self.hosted:
             self.hosted.receive(sender, body)
         elif isinstance(body, m.JoinProbe):
@@ -138,8 +185,12 @@ class Group:
             self.hub.drop({sender.process_id})
             if sender.process_id in self.slots:
                 self.detector.farewell(self.slots[sender.process_id], now)
-        elif not isinstance(body, m.Downlink | m.Receipt):
+        elif not isinstance(body, m.Downlink):
             raise BadMessage("not a message between nodes")
+
+    def _on_sum(self, sender: int, body: m.Ask | m.Subtotal, by_detour: bool, now: float) -> None:
+        if self.answering.receive(sender, body, by_detour, now):
+            self.note_question(now)
 
     def on_gossip(self, sender: Identity, gossip: m.Gossip, now: float) -> None:
         key, news = (gossip.view_version, gossip.leader), False
@@ -150,6 +201,7 @@ class Group:
         if slot is None:
             self._invite(sender, now)
             return
+        offset = self.process.clocks.hear(sender.process_id, gossip.sent_at, gossip.skew, now)
         if key != self.view.key:
             # A node that has moved on to a view without this one must not keep its place here for ever.
             if key < self.view.key:
@@ -167,14 +219,14 @@ class Group:
             check_plan(gossip.plan, self.view)
             self.follow(gossip.plan, now)
             news = True
-        gossiper.merge(slot, gossip)
+        gossiper.merge(slot, gossip, offset)
         if news:
             self.announce(sender.process_id, now)
         if gossip.probe:
             gossiper.tell([slot], now, ack=True)
 
     def _own_invite(self, name: str) -> m.Invite:
-        known = [member.identity.incarnation for member in self.view.members if member.identity.name == name]
+        known = [peer.incarnation for peer in self.roll.peers if peer.name == name]
         return m.Invite(len(self.detector.heard), *self.view.key, max(known, default=0))
 
     def _invite(self, outsider: Identity, now: float, with_state: bool = False) -> None:
@@ -211,14 +263,32 @@ class Group:
     # Work
 
     def _pace(self, now: float) -> int:
-        method = self.learner.method
-        median = pace(method.memory.rounds, self.detector.heard, self.holder, method.params.lead)
-        self.hub.pour()
-        return self.hub.pace(median, now)
+        return self.hub.pace(
+            pace(self.learner.method.memory.rounds, self.detector.heard, self.roll.holder), now
+        )
 
-    def _after_burst(self, now: float) -> None:
-        self.gossiper.after_steps(now)
-        self.hub.broadcast()
+    def _after_step(self, now: float) -> None:
+        self.gossiper.after_step(now)
+        self.hub.broadcast(now)
+        if self.learner.tracker is not None:
+            self.publisher.after_step(self.learner.tracker, now)
+
+    def task_due(self, now: float) -> float:
+        return now if self.answering.owed else max(self.stepper.wake(now), self.hushed_until)
+
+    def take_task(self, now: float) -> Task | None:
+        """An answer comes first, since others wait for it."""
+        return self.answering.take_task() or (None if self.is_hushed(now) else self.stepper.take_task(now))
+
+    def _review(self, now: float) -> None:
+        self.detector.review(now)
+        if self.detector.suspects:
+            self.hushed_until = -math.inf
+
+    def _tell_tracker(self) -> None:
+        if (tracker := self.learner.tracker) is not None:
+            tracker.alarmed = bool(self.detector.suspects)
+            tracker.memory.gone = list(self.detector.suspects)
 
     def tick(self, now: float) -> float:
         process, detector, timing = self.process, self.detector, self.process.timing
@@ -227,16 +297,18 @@ class Group:
             self.hub.forgive(now)
         self.ticked_at = now
         if now >= detector.due:
-            detector.review(now)
-        if now >= self.next_beat:
+            self._review(now)
+        self._tell_tracker()
+        if now >= max(self.next_beat, self.hushed_until):
             self._beat(now)
-        wake = min(detector.due, self.next_beat, self.hosted.tick(now) if self.hosted else math.inf)
+        wake = min(detector.due, max(self.next_beat, self.hushed_until), self.answering.tick(now))
+        wake = min(wake, self.hosted.tick(now) if self.hosted else math.inf)
         if self.leads or now < process.session.others_up_at + COORDINATOR_NEWS:
             for address in process.discovery.to_probe(now, LOST_PROBE_PAUSE):
                 process.send(address, m.JoinProbe())
             wake = min(wake, process.discovery.due)
-        if process.busy or self.stepper.wake(now) > now:
-            wake = min(wake, self.gossiper.while_waiting(now))
+        if not self.is_hushed(now) and (process.busy or self.stepper.wake(now) > now):
+            wake = min(wake, self.gossiper.while_waiting(not self.learner.may_step, now))
         return wake
 
     def _beat(self, now: float) -> None:
@@ -245,7 +317,7 @@ class Group:
         alarmed = detector.quiet and not self.shortcuts
         self.next_beat = now + (ALARM_BEAT * process.timing.stretch if alarmed else process.timing.beat)
         gossiper.beat(now)
-        if self.is_direct:
+        if self.roll.is_direct:
             # Hearsay comes late, and the leader's suspicions are the ones that move the model.
             others = self.slots.values() if self.leads else [self.slots[leader]]
             gossiper.tell(
@@ -279,7 +351,7 @@ class InGroup(Role):
 
     def learn_contacts(self, addresses: tuple[str, ...], now: float) -> None:
         if addresses:
-            inside = {member.identity.address for member in self.group.view.members}
+            inside = self.group.roll.addresses
             self.process.discovery.learn([to for to in addresses if to not in inside], now)
 
     def hint_gone(self, process_ids: tuple[int, ...], now: float) -> None:

@@ -4,11 +4,11 @@ import math
 from functools import partial
 
 from daeron_node.gossip.mailbox import Mailbox
-from daeron_node.membership.topology import neighbours
 from daeron_node.methods.hosted import Hosted
 from daeron_node.methods.runner import Runner, Surroundings, Turn
 from daeron_node.node.effects import Task
 from daeron_node.node.process import Process
+from daeron_node.node.stepper import Stepper
 from daeron_node.protocol.messages import MethodMessage
 from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.shapes import check_arrays, require
@@ -17,10 +17,7 @@ from daeron_node.protocol.state import Identity, View
 _MOST_EARLY = 64
 
 
-class HostedStepper:
-    """Takes the place of `Stepper`."""
-
-    in_burst = False
+class HostedStepper(Stepper):
     runner: Runner
     mailbox: Mailbox
 
@@ -28,19 +25,18 @@ class HostedStepper:
         self.process, self.learner, self.method = process, process.learner, method
         self.schema: Schema | None = None
         self.early: dict[Identity, MethodMessage] = {}  # from members that have a newer view
-        self.peers = 0
 
     def enter(self, view: View) -> None:
-        process, place, evaluator = self.process, self.method.place, self.learner.evaluator
-        settings, names = process.settings, tuple(member.identity.name for member in view.members)
+        process, place, rows = self.process, self.method.place, self.learner.rows
+        settings, names = process.settings, self.learner.roll.names
         if view.schema is not self.schema:
             size, seed = len(self.method.model), process.identity.process_id
             self.schema, self.runner = view.schema, Runner(self.method.kind, settings, size, seed)
         weights = {}
         for slot in place.neighbours:
-            degree = len(neighbours(settings.topology, names, slot, settings.links))
+            degree = len(self.learner.roll.neighbours(slot))
             weights[names[slot]] = 1 / (1 + max(degree, len(place.neighbours)))
-        subgradient = partial(evaluator.subgradient, view.schema, batched=False)
+        subgradient = partial(rows.subgradient, view.schema, batched=False)
         scale = place.share * place.agents
         self.around = Surroundings(names[place.slot], len(names), weights, scale, subgradient)
         self.linked = linked = {names[slot]: view.members[slot].identity for slot in place.neighbours}
@@ -69,18 +65,14 @@ class HostedStepper:
             self.mailbox.receive(sender.name, message)
 
     def tick(self, now: float) -> float:
-        return self.mailbox.ask_again(now) if self.learner.plan.params.step else math.inf
+        return self.mailbox.ask_again(now) if self.method.is_awake else math.inf
 
     def wake(self, now: float) -> float:
-        if self.learner.owes_evaluation:
-            return now
-        if not self.learner.plan.params.step:
+        if not self.method.is_awake:
             return math.inf
         return now if self.mailbox.round < 0 else max(self.mailbox.ready_at(), now)
 
     def take_task(self, now: float) -> Task | None:
-        if self.learner.owes_evaluation:
-            return self.learner.evaluation_task()
         if self.wake(now) > now:
             return None
         runner, mailbox, method = self.runner, self.mailbox, self.method
@@ -98,9 +90,9 @@ class HostedStepper:
             return
         method.model, method.handover = turn.model, turn.handover
         if turn.measured is None:
-            method.update(turn.model, turn.model, 1, method.round + 1)
+            method.memory.add(turn.model, method.round + 1)
         else:
-            learner.record(*turn.measured, 1, method.round + 1)
+            learner.record(*turn.measured, method.round + 1, now)
         self.process.journal.note_step(turn.model, self.peers, now)
         if mailbox is self.mailbox:
             mailbox.post(turn.messages, now)

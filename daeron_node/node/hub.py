@@ -1,15 +1,10 @@
 """A member's edges, in the semi-centralised network. A member without edges is a hub of itself alone.
 
-An edge has no entry in the table. It sends its hub the sum of all that it has added under the present anchor,
-and the hub adds the part that is new to its own entry. A change of edges takes a new view, with an anchor
-under which every such sum starts from zero, so an edge that moves to another hub is never counted twice.
+An edge has no entry in the table. The method says what it and its hub tell each other.
 """
 
 from functools import reduce
 
-import numpy as np
-
-from daeron_node.arrays import Floats
 from daeron_node.errors import InputError
 from daeron_node.membership.timing import EDGE_LAG
 from daeron_node.node.process import Process
@@ -25,9 +20,7 @@ class Link:
         self.patience = 0.0
         self.counted = self.has_view = False
         self.plan_version, self.round = -1, 0
-        self.anchor = -1  # that the two sums are under
-        self.total: Floats | float = 0.0
-        self.poured: Floats | float = 0.0
+        self.anchor = -1  # that the round is under
 
 
 class Hub:
@@ -77,10 +70,10 @@ class Hub:
         if link.has_view:
             link.plan_version = max(link.plan_version, uplink.plan_version)
             if uplink.anchor == method.anchor.number and uplink.round > self._current(link).round:
-                require(uplink.total.shape == method.memory.total.shape, "an edge's sum doesn't fit")
-                link.round, link.total = uplink.round, uplink.total
+                method.hear_edge(sender.process_id, uplink.total, now)
+                link.round = uplink.round
         if uplink.waiting:
-            self._tell(link)
+            self._tell(link, now)
 
     def _attach(self, sender: Identity, uplink: Uplink, now: float) -> Link | None:
         check_site(uplink.site)
@@ -106,23 +99,25 @@ class Hub:
         anchor = self.learner.method.anchor
         if link.anchor != anchor.number:
             link.anchor, link.round = anchor.number, anchor.round
-            link.total = link.poured = 0.0
         return link
 
-    def broadcast(self) -> None:
+    def broadcast(self, now: float) -> None:
         for link in self.links.values():
             if link.counted:
-                self._tell(link)
+                self._tell(link, now)
 
-    def _tell(self, link: Link) -> None:
+    def _tell(self, link: Link, now: float) -> None:
         view, plan, method, message = self.learner.view, self.learner.plan, self.learner.method, Downlink()
         if link.counted:
-            rest = method.memory.total - self._current(link).poured
-            rest = rest if method.pending is None else rest + method.pending
             message = Downlink(
-                *view.key, plan.anchor.number, method.round, rest,
-                None if link.has_view else view, None if link.plan_version >= plan.version else plan,
-            )  # fmt: skip
+                view_version=view.version,
+                leader=view.leader,
+                anchor=plan.anchor.number,
+                round=method.round,
+                rest=method.for_edge(link.identity.process_id, now),
+                view=None if link.has_view else view,
+                plan=None if link.plan_version >= plan.version else plan,
+            )
         self.process.send(link.identity.address, message)
 
     def pace(self, median: int, now: float) -> int:
@@ -130,14 +125,3 @@ class Hub:
         heard = (link for link in self.links.values() if link.counted and now < link.heard_at + EDGE_LAG)
         rounds = sorted(self._current(link).round for link in heard)
         return min(median, rounds[len(rounds) // 2]) if rounds else median
-
-    def pour(self) -> None:
-        """Has what the edges have added since the last call go into this member's entry."""
-        method = self.learner.method
-        for link in map(self._current, self.links.values()):
-            if link.total is not link.poured:
-                work = np.asarray(link.total - link.poured)
-                method.pending, link.poured = (
-                    work if method.pending is None else method.pending + work,
-                    link.total,
-                )

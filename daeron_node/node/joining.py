@@ -3,26 +3,26 @@
 import math
 from contextlib import suppress
 
-from daeron_node.membership.timing import PROBE_PAUSE
+from daeron_node.membership.roll import roll_of
 from daeron_node.methods.base import Place
+from daeron_node.methods.hosted import Hosted
 from daeron_node.node.effects import Task
 from daeron_node.node.group import Group, offered_state
 from daeron_node.node.process import Process, Role
-from daeron_node.node.stepper import Stepper
+from daeron_node.node.stepper import make_stepper
 from daeron_node.protocol import messages as m
 from daeron_node.protocol.codec import BadMessage
 from daeron_node.protocol.shapes import check_arrays, require
-from daeron_node.protocol.state import Identity, Member, Plan, View
+from daeron_node.protocol.state import Identity, Incumbent, Member, Plan, View
 
 
 class Joining(Role):
     def __init__(self, process: Process) -> None:
         self.process = process
         self.group: Group | None = None  # once it has been admitted
-        self.stepper = Stepper(process, lambda _: self.first_round, lambda _: None, peers=0)
+        self.stepper = make_stepper(process, lambda _: self.first_round, lambda _: None)
         self.first_round = 0
         self.source = ""  # the peer whose state it has
-        self.inviter, self.request_by = "", math.inf
         if process.past is not None:
             self.learn_contacts(tuple(peer.address for peer in process.past.peers), -math.inf)
 
@@ -39,9 +39,8 @@ class Joining(Role):
     def _admitted(
         self, group: Group, sender: Identity, gossip: m.Gossip, state: tuple[View, Plan], now: float
     ) -> None:
-        learner, method = self.process.learner, self.process.learner.method
-        if learner.has_state and not method.controlled:
-            method.pending = method.memory.total - method.memory.base
+        if self.process.learner.has_state:
+            self.process.learner.method.keep_own_work()
         self.group = group
         group.enter(*state, self.source or sender.name, now)
         group.on_gossip(sender, gossip, now)
@@ -56,39 +55,43 @@ class Joining(Role):
             with suppress(BadMessage):  # as when this node has a level that the view still lacks
                 self._take_over(invite.state, now)
                 self.source = sender.name
-        if not self.inviter and process.discovery.may_write("join", "", now):
-            self.inviter, self.request_by = sender.address, now + PROBE_PAUSE
+        if process.discovery.may_write("join", "", now):
+            member = Member(process.identity, (process.site,), patience=process.patience)
+            process.send(sender.address, m.JoinRequest(member, process.learner.rows.schema, 0))
 
     def _take_over(self, state: m.Handover, now: float) -> None:
         process, (view, plan, total, model, self.first_round, arrays) = self.process, state
         process.check_state(view, plan)
         require(len(total) - 1 == len(model) == len(plan.anchor.point), "a peer's state doesn't fit")
         check_arrays(arrays)
-        sites, weight = view.sites, process.site.weight
-        place = Place(0, 1, [], weight / (weight + sum(site.weight for site in sites)), len(sites) + 1)
+        roll, weight = roll_of(view, process.settings), process.site.weight
+        place = Place(0, 1, [], weight / (weight + roll.weight), len(roll.sites) + 1)
         anchor = process.learner.method.take_over(plan.anchor, total, model)._replace(round=self.first_round)
-        plan = plan._replace(anchor=anchor, absent=(*plan.absent, process.identity.process_id))
-        process.learner.enter(view, plan, place, {}, now)
+        # The plan's model is not for this node's rows, so it stands for none.
+        plan = plan._replace(anchor=anchor, incumbent=Incumbent(plan.incumbent.best))
+        process.learner.enter(view, plan, place, {})
         process.learner.method.handover = arrays
 
     def tick(self, now: float) -> float:
-        process, learner = self.process, self.process.learner
+        process = self.process
         process.check_reach(True, now)
         for address in process.discovery.to_probe(now, process.timing.slowest_probe):
             process.send(address, m.JoinProbe(wants_state=not self.source))
-        # The request waits a moment for the evaluation, with which the leader can count these rows at once.
-        if self.inviter and (now >= self.request_by or not (learner.has_state and learner.owes_evaluation)):
-            member = Member(process.identity, (process.site,), patience=process.patience)
-            report = learner.outbox.take(now, math.inf)
-            process.send(self.inviter, m.JoinRequest(member, learner.evaluator.schema, 0, report))
-            self.inviter, self.request_by = "", math.inf
-        return min(process.discovery.due, self.request_by)
+        return process.discovery.due
+
+    @property
+    def _may_step(self) -> bool:
+        """A method on the public class needs neighbours. The default's pull alone would lead it astray."""
+        learner = self.process.learner
+        if not learner.has_state or isinstance(learner.method, Hosted):
+            return False
+        return learner.tracker is None or not learner.steps
 
     def task_due(self, now: float) -> float:
-        return self.stepper.wake(now) if self.process.learner.has_state else math.inf
+        return self.stepper.wake(now) if self._may_step else math.inf
 
     def take_task(self, now: float) -> Task | None:
-        return self.stepper.take_task(now) if self.process.learner.has_state else None
+        return self.stepper.take_task(now) if self._may_step else None
 
     def learn_contacts(self, addresses: tuple[str, ...], now: float) -> None:
         self.process.discovery.learn([to for to in addresses if to != self.process.identity.address], now)

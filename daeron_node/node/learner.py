@@ -1,172 +1,190 @@
-"""A node's copy of the job's state, and the computations that it makes from it."""
+"""A node's copy of the job's state, and the steps that it takes from it."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
 from daeron_node.arrays import Floats
 from daeron_node.errors import DaeronError
-from daeron_node.evaluation.evaluator import Evaluator, own_gradient
-from daeron_node.evaluation.outbox import Outbox
-from daeron_node.evaluation.window import Window
+from daeron_node.membership.roll import Roll, roll_of
 from daeron_node.methods import make_method, public
-from daeron_node.methods.base import Place
+from daeron_node.methods.base import Place, Subgradient
+from daeron_node.methods.default import TableTracking
+from daeron_node.methods.metric import damping_for
 from daeron_node.node.effects import Task
+from daeron_node.node.rows import SiteRows
 from daeron_node.problem.penalty import Penalty
-from daeron_node.protocol.evaluations import Evaluation
-from daeron_node.protocol.messages import Report
 from daeron_node.protocol.settings import Settings
-from daeron_node.protocol.shapes import class_count
-from daeron_node.protocol.state import Plan, Site, Snapshot, View
+from daeron_node.protocol.shapes import class_count, has_table
+from daeron_node.protocol.state import Incumbent, Plan, Snapshot, View
+from daeron_node.questions.gauge import Gauge
 
-_ASTRAY = 1e140  # beyond any honest loss, and still far from overflow when it is summed or squared
-_KEPT_GRADIENTS = 3
+
+class MeanModel:
+    def __init__(self, origin: Floats) -> None:
+        self.origin, self.count = origin, 0
+        self.moves: Floats | float = 0.0
+
+    def add(self, model: Floats) -> None:
+        self.count += 1
+        self.moves = self.moves + (model - self.origin)
 
 
 class Learner:
     view: View
     plan: Plan
-    window: Window
-    played: Window  # since the columns last changed, for --average
+    played: MeanModel  # since the leader's last look, or with --average since the columns last changed
 
     def __init__(
         self,
-        evaluator: Evaluator,
+        rows: SiteRows,
         settings: Settings,
         process_id: int,
         own_method: type[public.Method] | None = None,
     ) -> None:
-        self.evaluator, self.process_id = evaluator, process_id
-        self.offered = evaluator  # newer rows, which take its place once a view lists them
-        self.method, self.outbox = make_method(settings, own_method), Outbox()
+        self.rows, self.process_id = rows, process_id
+        self.offered = rows  # newer rows, which take their place once a view lists them
+        self.method = make_method(settings, own_method)
         self.has_state = False
-        self.absent = True  # the leader has no evaluation of these rows
-        self.answered: Evaluation | None = None  # the latest, under this leader and these columns
-        self.gradients: dict[int, Floats] = {}  # by request, for the control variate
-        self.measured: tuple[View, Plan] | None = None  # the latest whose incumbent has a loss
+        self.tracker: TableTracking | None = None  # the method, if it is the default and the job has a table
+        self.measured: Snapshot | None = None  # the latest model that has a loss
+        self.planned: Snapshot | None = None  # the present plan's, if that has a loss
+        self.gauged = 0  # the last metric that these rows were asked for
+        self.damped_for: int | None = None  # the metric that the tracker's damping is for
         self.steps, self.last_loss = 0, 0.0
-
-    def evaluator_for(self, sites: list[Site]) -> Evaluator:
-        offered = self.process_id, self.offered.revision
-        listed = any((site.process_id, site.revision) == offered for site in sites)
-        return self.offered if listed else self.evaluator
-
-    def enter(self, view: View, plan: Plan, place: Place, moves: dict[int, int], now: float) -> None:
-        """`moves` has the new slot of each member that stays."""
-        self.evaluator = self.evaluator_for(view.listed_sites)
-        same_columns = self.has_state and view.schema == self.view.schema
-        if same_columns:
-            view = view._replace(schema=self.view.schema)  # so that later comparisons are of identity
-        else:
-            self.window, self.played = Window(plan.anchor.point), Window(plan.anchor.point)
-        if not same_columns or view.leader != self.view.leader:
-            self.answered, self.gradients = None, {}
-            self.outbox.clear(now)
-        self.method.start(plan.anchor, place, moves if same_columns else {})
-        if not same_columns:
-            self.method.change_columns()
-            self.method.follow(plan.params._replace(metric=None), None)
-        self.view, self.plan, self.has_state = view, plan, True
-        self.follow(plan, now)
-        if self.absent and self.answered is not None:
-            self._hold(self.answered, now)  # the leader takes none from a site that it has not admitted
-
-    def follow(self, plan: Plan, now: float) -> None:
-        method, before = self.method, self.plan
-        if plan.anchor.number != method.anchor.number:
-            method.start(plan.anchor, method.place, {})
-        classes = class_count(self.view.schema)
-        if (method.penalty.intercepts, method.penalty.tuned) != (classes, plan.params.tuned):
-            method.penalty = Penalty(method.settings, classes, plan.params.tuned)
-        method.follow(plan.params, self.gradients.get(plan.params.gradient_of))
-        if before.awaits and not plan.awaits:
-            self.window = Window(plan.anchor.point)
-        self.plan, self.absent = plan, self.process_id in plan.absent
-        if plan.incumbent.loss is not None:
-            self.measured = self.view, plan
-        if self.answered is not None and self.absent and self.answered.point is None:
-            self.answered = None  # it may lack the curvature that a leader needs to take a site back
-        elif not self.absent and (plan.request.number != before.request.number or not plan.awaits):
-            self.outbox.clear(now)
-
-    def snapshot(self) -> Snapshot | None:
-        if self.measured is None:
-            return None
-        view, plan = self.measured
-        absent, peers = set(plan.absent), tuple(member.identity for member in view.members)
-        sites = [site for site in view.sites if site.process_id not in absent]
-        return Snapshot(
-            view.version, plan.version, view.version, view.schema, plan.incumbent, peers, len(sites),
-            sum(site.rows for site in sites), self.method.round, plan.params.step,
-            tuple(sorted(site.name for site in sites)),
-        )  # fmt: skip
-
-    # Evaluations
+        self._roll: Roll | None = None
 
     @property
-    def owes_evaluation(self) -> bool:
-        plan, last = self.plan, self.answered
-        done = last is not None and (last.number, last.revision) == (
-            plan.request.number,
-            self.evaluator.revision,
+    def roll(self) -> Roll:
+        if self._roll is None:
+            self._roll = roll_of(self.view, self.method.settings)
+        return self._roll
+
+    def rows_for(self, view: View) -> SiteRows:
+        if self.offered is not self.rows:
+            site = roll_of(view, self.method.settings).listed.get(self.process_id)
+            if site is not None and site.revision == self.offered.revision:
+                return self.offered
+        return self.rows
+
+    def enter(self, view: View, plan: Plan, place: Place, moves: dict[int, int]) -> None:
+        """`moves` has the new slot of each member that stays."""
+        method, rows = self.method, self.rows_for(view)
+        if rows is not self.rows:
+            self.rows, self.gauged, self.damped_for = rows, 0, None
+        same_columns = self.has_state and (view.schema is self.view.schema or view.schema == self.view.schema)
+        if same_columns:
+            view = view._replace(schema=self.view.schema)  # so that later comparisons are of identity
+        method.start(plan.anchor, place, moves if same_columns else {})
+        if not same_columns:
+            method.change_columns()
+            self.played = MeanModel(plan.anchor.point)
+        self.view, self._roll, self.planned, self.has_state = view, None, None, True
+        tracks = has_table(method.settings, view.schema)
+        self.tracker = method if isinstance(method, TableTracking) and tracks else None
+        self.follow(plan)
+
+    def follow(self, plan: Plan) -> None:
+        method, classes = self.method, class_count(self.view.schema)
+        if plan.anchor.number != method.anchor.number:
+            method.start(plan.anchor, method.place, {})
+        if (method.penalty.intercepts, method.penalty.tuned) != (classes, plan.steering.tuned):
+            method.penalty = Penalty(method.settings, classes, plan.steering.tuned)
+        method.follow(plan.anchor, plan.steering)
+        self.plan = plan
+        if plan.incumbent.loss is None:
+            self.planned = None
+        elif self.planned is None or self.planned.plan != plan.edition:
+            self.measured = self.planned = self.snapshot_of(plan.incumbent)
+        elif not plan.steering.awake:
+            self.measured = self.planned
+
+    def snapshot_of(self, incumbent: Incumbent) -> Snapshot:
+        """For all sites of the view."""
+        view, roll = self.view, self.roll
+        return Snapshot(
+            view=view.version,
+            plan=self.plan.edition,
+            group=view.version,
+            schema=view.schema,
+            incumbent=incumbent,
+            peers=roll.peers,
+            process_count=len(roll.site_names),
+            rows=roll.rows,
+            round=self.method.round,
+            members=roll.site_names,
         )
-        return not done and (plan.awaits or self.absent)
 
-    def evaluation_task(self) -> Task:
-        view, plan, absent, window, evaluator = self.view, self.plan, self.absent, self.window, self.evaluator
-        self.window = Window(plan.anchor.point)
+    @property
+    def may_step(self) -> bool:
+        is_default = isinstance(self.method, TableTracking)
+        return self.method.is_awake and (self.tracker is not None or not is_default)
 
-        def finish(evaluation: Evaluation, now: float) -> None:
-            if view.leader == self.view.leader and view.schema is self.view.schema:
-                self.answered = evaluation._replace(process_id=self.process_id)
-                self.last_loss = evaluation.loss or 0.0
-                recent = list(self.gradients.items())[1 - _KEPT_GRADIENTS :]
-                self.gradients = dict([*recent, (evaluation.number, own_gradient(evaluation))])
-                self._hold(self.answered, now)
+    def model(self) -> Floats:
+        """The one that this node would give now."""
+        if not self.may_step:
+            return self.plan.incumbent.best
+        return self.mean_model() if self.method.settings.average else self.method.point()
 
-        return Task(
-            "evaluation", lambda: evaluator.evaluate(view.schema, view.leader, plan, absent, window), finish
-        )
+    def network_loss(self) -> float | None:
+        tracker = self.tracker
+        if tracker is None or tracker.loss is None:
+            return self.plan.latest
+        return tracker.loss + tracker.penalty(tracker.model)
 
-    def _hold(self, evaluation: Evaluation, now: float) -> None:
-        self.outbox.hold(Report(self.view.leader, evaluation), now)
+    def mean_model(self) -> Floats:
+        played = self.played
+        return played.origin + played.moves / played.count if played.count else self.method.point()
 
     # Steps
 
-    def step_task(self, weight: int, new_round: int, done: Callable[[Floats, float], None]) -> Task:
-        """Plays a model and records a subgradient there, which stands for `weight` rounds."""
-        method, schema, evaluator = self.method, self.view.schema, self.evaluator
-        model, memory, batched = method.point(), method.memory, method.controlled and self.plan.params.newton
+    def step_task(self, new_round: int, done: Callable[[Floats, float], None], now: float) -> Task:
+        """Plays a model, and records a subgradient there."""
+        method, schema, rows, tracker = self.method, self.view.schema, self.rows, self.tracker
+        model = method.play(now)
+        find_damping = None if tracker is None else self._damping_search(tracker, model)
 
-        def finish(found: tuple[float, Floats], now: float) -> None:
+        def compute() -> tuple[float, Floats, float | None]:
+            value, gradient = rows.subgradient(schema, model, batched=tracker is not None)
+            return value, gradient, None if find_damping is None else find_damping()
+
+        def finish(found: tuple[float, Floats, float | None], now: float) -> None:
+            value, gradient, damping = found
             self.steps += 1
-            if schema is self.view.schema:
-                # A published method takes any subgradient, however late. The default has a newer anchor.
-                if memory is method.memory or not method.controlled:
-                    self.record(model, *found, weight, max(new_round, method.round + 1))
+            if tracker is not None and damping is not None:
+                tracker.damping = damping
+            # A published method takes any subgradient, however late. The default's table may be at rest.
+            if schema is self.view.schema and (tracker is None or tracker.place.is_edge or tracker.is_awake):
+                self.record(model, value, gradient, max(new_round, method.round + 1), now)
                 done(model, now)
 
-        return Task("step", lambda: evaluator.subgradient(schema, model, batched), finish)
+        return Task("step", compute, finish)
 
-    def record(self, model: Floats, value: float, subgradient: Floats, weight: int, new_round: int) -> None:
-        method, params = self.method, self.plan.params
-        finite = abs(value) < _ASTRAY and math.isfinite(subgradient.dot(subgradient))
-        if params.ceiling is not None and not (finite and value * method.place.share <= params.ceiling):
-            # The step is too large. Adding nothing keeps the sums finite until the leader has seen it.
-            method.record(np.zeros(len(model) + 1), new_round)
-            return
-        if not finite:
+    def _damping_search(self, tracker: TableTracking, model: Floats) -> Callable[[], float] | None:
+        """Once for each metric, unless that counts these rows."""
+        steering = tracker.steering
+        if steering.metric is None or steering.metric_version == self.damped_for:
+            return None
+        self.damped_for = steering.metric_version
+        if steering.is_complete and steering.metric_version == self.gauged:
+            return lambda: 1.0
+        gauge = Gauge(0, model, steering.metric.centre, steering.width)
+        rows, schema, geometry, share = (
+            self.rows,
+            self.view.schema,
+            tracker.metric_geometry(),
+            tracker.place.share,
+        )
+        return lambda: damping_for(gauge.answer(rows.placed(schema)), share, geometry)
+
+    def record(self, model: Floats, value: float, gradient: Floats, new_round: int, now: float) -> None:
+        method = self.method
+        found = Subgradient(model, value, np.asarray(method.penalty.with_ridge(gradient, model)))
+        if found.is_finite:
+            self.last_loss = value
+        elif self.tracker is None:
             advice = "; try a smaller --step" if method.settings.step else ""
             raise DaeronError(f"the loss is no longer a finite number, so this node has stopped{advice}")
-        self.last_loss = value
-        if not params.newton:
-            self.window.add(model, value, subgradient)
-        if method.settings.average:
-            self.played.add(model, value, subgradient)
-        method.update(model, method.penalty.with_ridge(subgradient, model), weight, new_round)
-
-    def mean_model(self) -> Floats:
-        """Over the window, or with --average over all the models that this node has played."""
-        window = self.played if self.method.settings.average else self.window
-        return window.mean() if window.steps else self.method.point()
+        if self.tracker is None or method.settings.average:
+            self.played.add(model)
+        method.update(found, new_round, now)

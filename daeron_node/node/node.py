@@ -12,14 +12,15 @@ only ever needs to be monotonic. Its role changes like this:
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from daeron_node.errors import DaeronError, Refused
-from daeron_node.evaluation.evaluator import Evaluator
 from daeron_node.membership.timing import model_pause
 from daeron_node.methods import public
+from daeron_node.model.objective import Objective
 from daeron_node.node.courier import Courier
 from daeron_node.node.edge import Edge
 from daeron_node.node.effects import COORDINATOR, Effect, Exit, Log, Save, Task
@@ -28,16 +29,16 @@ from daeron_node.node.group import Group, InGroup
 from daeron_node.node.joining import Joining
 from daeron_node.node.leader import Leader
 from daeron_node.node.process import Process, Role
+from daeron_node.node.rows import SiteRows
 from daeron_node.node.visit import Visit
-from daeron_node.problem.checks import check_settings
-from daeron_node.problem.objective import Objective
 from daeron_node.protocol import messages as m
+from daeron_node.protocol.checks import check_settings
 from daeron_node.protocol.codec import BadMessage
 from daeron_node.protocol.finished import FitReceipt, Unstored
 from daeron_node.protocol.schema import Schema, merge
 from daeron_node.protocol.settings import Settings, differences
-from daeron_node.protocol.shapes import check_capacity, check_members, check_snapshot, require
-from daeron_node.protocol.state import Identity, Member, Snapshot
+from daeron_node.protocol.shapes import check_capacity, check_snapshot, require
+from daeron_node.protocol.state import Identity, Member, Snapshot, View
 from daeron_node.protocol.summaries import SummaryRequest
 
 _SAVE_REST = 10  # a checkpoint and a model file cost this many times what sending the model does
@@ -57,7 +58,8 @@ class Node:
         revision: int = 0,
         own_method: type[public.Method] | None = None,
     ) -> None:
-        rows = Evaluator(objective, schema, revision)
+        objective.site = identity.name
+        rows = SiteRows(objective, schema, revision)
         self.process = process = Process(identity, settings, rows, job, past, own_method)
         self.learner, self.pid = process.learner, pid
         self.role: Role = Edge(process) if edge else Joining(process)
@@ -85,7 +87,7 @@ class Node:
     def take_task(self, now: float) -> Task | None:
         """The driver computes it, hands it to `finish_task`, and calls `tick` before it sleeps."""
         try:
-            task = self.visit.take_task() or self.role.take_task(now)
+            task = self.visit.take_task() or self.role.take_task(now) or self.process.journal.take_task(now)
         except (np.linalg.LinAlgError, ArithmeticError) as error:
             raise _not_finite(error) from None
         self.process.busy = task is not None
@@ -97,12 +99,13 @@ class Node:
 
     @property
     def takes_rows(self) -> bool:
-        return self.process.admitted and self.learner.offered is self.learner.evaluator
+        return self.process.admitted and self.learner.offered is self.learner.rows
 
-    def replace_rows(self, rows: Evaluator, now: float) -> list[Effect]:
+    def replace_rows(self, rows: SiteRows, now: float) -> list[Effect]:
         """The old rows count until a view lists the new. Raises InputError if they don't fit the job."""
         process, learner = self.process, self.learner
         check_capacity(len(learner.view.members), merge(learner.view.schema, rows.schema), process.settings)
+        rows.objective.site = process.identity.name
         learner.offered, self.wake = rows, now
         if isinstance(self.role, InGroup):
             self.role.group.hub.revision += 1
@@ -111,6 +114,9 @@ class Node:
         return self._drain()
 
     def leave(self) -> list[Effect]:
+        if not self.process.busy and (task := self.process.journal.take_task(self.now)) is not None:
+            with suppress(DaeronError):  # the log's last line, where the job stops as soon as it has ended
+                task.finish(compute(task), self.now)
         self._depart("")
         self.process.emit(Exit(0))
         return self._drain()
@@ -125,7 +131,7 @@ class Node:
         return traffic._replace(dropped=traffic.dropped + self.process.dropped)
 
     def snapshot(self) -> Snapshot | None:
-        snapshot = self.learner.snapshot() if self.process.admitted else None
+        snapshot = self.learner.measured if self.process.admitted else None
         if snapshot is None:
             return self.process.past
         past = self.process.past
@@ -157,6 +163,7 @@ class Node:
         elif isinstance(role, Leader):
             if not role.group.leads:
                 self.role = Follower(role.group)
+                self.process.session.offered = None
         elif isinstance(role, Joining) and role.group is not None:
             self.role = Follower(role.group)
         if self.role is not role:
@@ -183,16 +190,13 @@ class Node:
             else:
                 session.send_join(self._join(), process.timing, now)
         measured = self.learner.measured if process.admitted else None
-        if (
-            measured
-            and measured is not self.saved
-            and (now >= self.next_save or measured[1].incumbent.verdict)
-        ):
-            pause = max(process.timing.saving, _SAVE_REST * model_pause(len(measured[1].incumbent.best)))
+        if measured and measured is not self.saved and (now >= self.next_save or measured.incumbent.verdict):
+            pause = max(process.timing.saving, _SAVE_REST * model_pause(len(measured.incumbent.best)))
             self.saved, self.next_save = measured, now + pause
             self._save(now)
         self.courier.tick(now)
-        task_due = math.inf if process.busy else now if self.visit.request else self.role.task_due(now)
+        has_chore = self.visit.request is not None or process.journal.unwritten is not None
+        task_due = math.inf if process.busy else now if has_chore else self.role.task_due(now)
         self.wake = min(wake, session.due, task_due, self.courier.due)
 
     def _save(self, now: float) -> None:
@@ -262,8 +266,7 @@ class Node:
         own = self.process.identity
         if welcome.schema is None or not isinstance(self.role, Joining):
             raise BadMessage("this node can't found a group")
-        check_members(welcome.founders, own.process_id)
-        self.process.check_fit([site for member in welcome.founders for site in member.sites], welcome.schema)
+        self.process.check_fit(View(0, own.process_id, welcome.founders, welcome.schema))
         self.role = leader = Leader(Group(self.process))
         leader.found(welcome.founders, welcome.schema, now)
 
@@ -290,18 +293,28 @@ class Node:
         process, learner, traffic, snapshot = self.process, self.learner, self.counted_traffic(), None
         if not process.admitted:
             return m.Status(0, 0, 0, learner.steps, traffic, (), process.trouble, None, process.busy)
-        if isinstance(self.role, Leader) and learner.measured is not None:
-            view, plan = learner.measured
-            news = process.session.acknowledged != (view.version, plan.version)
-            due = self.now >= self.next_snapshot or plan.incumbent.verdict
-            if view.leader == learner.view.leader and news and due:
-                snapshot = learner.snapshot()
-                self.next_snapshot = self.now + model_pause(len(plan.incumbent.best))
+        offered = process.session.offered
+        if (
+            offered
+            and process.session.has_news
+            and (self.now >= self.next_snapshot or offered.incumbent.verdict)
+        ):
+            snapshot = offered
+            self.next_snapshot = self.now + model_pause(len(offered.incumbent.best))
         return m.Status(
-            learner.view.leader, learner.view.version, learner.method.round, learner.steps, traffic, (),
-            process.trouble, snapshot, process.busy, process.patience, learner.evaluator.objective.rows,
-            learner.evaluator.revision,
-        )  # fmt: skip
+            leader=learner.view.leader,
+            view_version=learner.view.version,
+            round=learner.method.round,
+            steps=learner.steps,
+            traffic=traffic,
+            progress=(),
+            trouble=process.trouble,
+            snapshot=snapshot,
+            busy=process.busy,
+            patience=process.patience,
+            rows=learner.rows.objective.rows,
+            revision=learner.rows.revision,
+        )
 
     def _depart(self, error: str) -> None:
         process = self.process

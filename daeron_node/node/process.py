@@ -3,19 +3,21 @@
 from abc import ABC, abstractmethod
 
 from daeron_node.errors import InputError, Refused
-from daeron_node.evaluation.evaluator import Evaluator
+from daeron_node.gossip.clocks import Clocks
 from daeron_node.membership.discovery import Discovery
+from daeron_node.membership.roll import roll_of
 from daeron_node.membership.timing import COORDINATOR_NEWS, PROBE_AT, timing_for
 from daeron_node.methods import public
 from daeron_node.node.effects import Effect, Log, Send, Task
 from daeron_node.node.journal import Journal
 from daeron_node.node.learner import Learner
+from daeron_node.node.rows import SiteRows
 from daeron_node.node.session import CoordinatorSession
 from daeron_node.protocol.codec import BadMessage
 from daeron_node.protocol.messages import Body
-from daeron_node.protocol.schema import Schema, level_key, positions
+from daeron_node.protocol.schema import level_key, positions
 from daeron_node.protocol.settings import Settings
-from daeron_node.protocol.shapes import LONGEST_PATIENCE, check_plan, check_view, require
+from daeron_node.protocol.shapes import LONGEST_PATIENCE, check_plan, require
 from daeron_node.protocol.state import Identity, Plan, Site, Snapshot, View
 
 
@@ -24,7 +26,7 @@ class Process:
         self,
         identity: Identity,
         settings: Settings,
-        rows: Evaluator,
+        rows: SiteRows,
         job: str,
         past: Snapshot | None,
         own_method: type[public.Method] | None = None,
@@ -34,9 +36,10 @@ class Process:
         self.timing = timing_for(settings.timeout, past.process_count if past else settings.min_nodes)
         self.learner = Learner(rows, settings, identity.process_id, own_method)
         self.session, self.discovery = CoordinatorSession(self.emit), Discovery()
+        self.clocks = Clocks()
         self.journal = Journal(self.learner, self.session, self.emit)
         self.admitted = False  # to some view, at some time
-        self.anchors = 0  # that it has numbered, in all its terms as leader
+        self.numbered = 0  # anchors and metrics, in all its terms as leader
         self.busy = False  # a task is running
         self.dropped = 0  # messages that made no sense
         self.trouble = self.refusal = ""
@@ -48,17 +51,22 @@ class Process:
     def send(self, address: str, body: Body) -> None:
         self.effects.append(Send(address, body))
 
+    def new_number(self) -> int:
+        """Unique in the job, since it counts from the process id."""
+        self.numbered += 1
+        return (self.identity.process_id + self.numbered) % 2**61
+
     @property
     def site(self) -> Site:
-        identity, evaluator = self.identity, self.learner.offered
-        rows = evaluator.objective
+        identity, offered = self.identity, self.learner.offered
+        rows = offered.objective
         return Site(
             identity.name,
             identity.process_id,
             rows.rows,
             rows.weight,
             rows.cells,
-            evaluator.revision,
+            offered.revision,
             rows.profile.fingerprint,
         )
 
@@ -69,16 +77,17 @@ class Process:
 
     def check_state(self, view: View, plan: Plan) -> None:
         """Raises BadMessage unless this node's rows can work under the view."""
-        check_view(view)
+        self.check_fit(view)
         check_plan(plan, view)
-        self.check_fit(view.listed_sites, view.schema)
 
-    def check_fit(self, sites: list[Site], schema: Schema) -> None:
-        own, learner = self.identity, self.learner
-        names = {site.name for site in sites if site.process_id == own.process_id}
-        require(names <= {own.name}, "this node is listed under another name")
-        if not (learner.has_state and schema == learner.view.schema):
-            rows = learner.evaluator_for(sites).schema
+    def check_fit(self, view: View) -> None:
+        own, learner, schema = self.identity, self.learner, view.schema
+        site = roll_of(view, self.settings).listed.get(own.process_id)
+        require(site is None or site.name == own.name, "this node is listed under another name")
+        if not (
+            learner.has_state and learner.rows is learner.rows_for(view) and schema == learner.view.schema
+        ):
+            rows = learner.rows_for(view).schema
             try:
                 positions(rows, schema)
             except InputError as error:
@@ -90,18 +99,18 @@ class Process:
                 "a view lacks a class",
             )
 
-    def note_view(self, view: View, source: str, now: float) -> None:
+    def note_view(self, source: str, now: float) -> None:
         if not self.admitted and source != self.identity.name:
             self.emit(Log("joined", {"state_from": source, "round": self.learner.plan.anchor.round}))
         self.admitted = True
-        self.journal.note_view(view, now)
+        self.journal.note_view(now)
         self.session.hurry(0.0)
 
     def refused_by_peer(self, sender: Identity, reason: str) -> None:
         if not self.admitted:
             raise Refused(reason)
-        if self.learner.offered is not self.learner.evaluator:
-            self.learner.offered = self.learner.evaluator
+        if self.learner.offered is not self.learner.rows:
+            self.learner.offered = self.learner.rows
             self.session.join_again()
         if reason != self.refusal:
             self.refusal = reason

@@ -8,6 +8,7 @@ from daeron_node.membership.timing import Timing
 from daeron_node.node.effects import COORDINATOR, Effect, Log, Send
 from daeron_node.protocol.messages import Join, Noted, Progress, Status
 from daeron_node.protocol.profiles import Remarks
+from daeron_node.protocol.state import Snapshot
 
 
 class CoordinatorSession:
@@ -18,6 +19,7 @@ class CoordinatorSession:
         self.answered_at: float | None = None  # infinite while it is given up for lost
         self.lines: deque[tuple[float, Progress]] = deque(maxlen=64)
         self.acknowledged = (0, 0)  # the versions of the snapshot that it holds
+        self.offered: Snapshot | None = None  # the model to send it
         self.others_up_at = -math.inf  # when it last named nodes outside this one's group
         self.refusal = ""
         self.remarks: Remarks | None = None
@@ -55,6 +57,18 @@ class CoordinatorSession:
         if self.welcomed:
             self.due = min(self.due, self.sent_at + gap)
 
+    def offer(self, snapshot: Snapshot, gap: float) -> None:
+        self.offered = snapshot
+        if self.has_news:
+            self.hurry(gap)
+
+    @property
+    def has_news(self) -> bool:
+        snapshot = self.offered
+        return snapshot is not None and (
+            snapshot.tracked or (snapshot.view, snapshot.plan) != self.acknowledged
+        )
+
     def send_join(self, join: Join, timing: Timing, now: float) -> None:
         self.emit(Send(COORDINATOR, join))
         self.due = now + timing.join_retry
@@ -62,6 +76,8 @@ class CoordinatorSession:
     def send_status(self, status: Status, timing: Timing, now: float) -> None:
         lines = tuple((max(now - time, 0.0), progress) for time, progress in self.lines)
         self.lines.clear()
+        if status.snapshot is not None and status.snapshot.tracked:
+            self.offered = None  # the next is on its way
         digest = self.remarks.digest if self.remarks else 0
         self.emit(Send(COORDINATOR, status._replace(progress=lines, remarks_digest=digest)))
         if self.answered_at is not None and self.sent_at > self.answered_at + timing.coordinator_silence:

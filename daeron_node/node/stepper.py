@@ -1,71 +1,87 @@
-"""When a node takes its steps: in bursts, at the pace of the others, and sparingly beside Newton's method."""
+"""When a node takes its steps: the default method by the clock, and the published ones in rounds."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 from daeron_node.arrays import Floats
-from daeron_node.gossip.pacing import Burst, next_burst
-from daeron_node.membership.timing import STEP_OVERDUE
+from daeron_node.methods.default import TableTracking
 from daeron_node.node.effects import Task
 from daeron_node.node.process import Process
 
-_NEWTON_REST = 10  # times a burst's own cost
-_FREE_BURSTS = 3  # that a crowd's member takes before it leaves the cores to a leader who is behind
+_CYCLES = 3  # the time between two steps is at least this many times a step's own cost
+_CYCLES_IN_FINISH = 10
 
 
-class Stepper:
+class Stepper(ABC):
+    peers = 0  # that the node gossips with, for its log
+
+    @abstractmethod
+    def wake(self, now: float) -> float:
+        """When the next step is due."""
+
+    @abstractmethod
+    def take_task(self, now: float) -> Task | None: ...
+
+
+class PacedStepper(Stepper):
     def __init__(
-        self, process: Process, pace: Callable[[float], int], after_burst: Callable[[float], None], peers: int
+        self, process: Process, pace: Callable[[float], int], after: Callable[[float], None]
     ) -> None:
-        """`pace` gives the round to keep near."""
-        self.process, self.pace, self.after_burst, self.peers = process, pace, after_burst, peers
-        self.burst, self.began = Burst(0), 0.0
-        self.resting_until = -math.inf
-        self.bursts = self.plan_version = 0
-
-    @property
-    def in_burst(self) -> bool:
-        return self.burst.steps > 0
-
-    def take_task(self, now: float) -> Task | None:
-        """An evaluation comes first, since others wait for it, unless it would starve the steps."""
-        learner = self.process.learner
-        if learner.owes_evaluation:
-            starved = learner.plan.params.newton and now > self.resting_until + STEP_OVERDUE
-            if not (starved and learner.answered and self._may_step(now)):
-                return learner.evaluation_task()
-            self.burst, self.resting_until = self.burst._replace(steps=1), now
-        elif not self._may_step(now):
-            return None
-        steps, weight, skip = self.burst
-        self.burst = Burst(steps - 1, weight)
-        return learner.step_task(weight, learner.method.round + skip + weight, self._stepped)
+        """`pace` gives the last round from which to step."""
+        self.process, self.learner, self.pace, self.after = process, process.learner, pace, after
 
     def wake(self, now: float) -> float:
-        learner = self.process.learner
-        if learner.owes_evaluation or self._may_step(now):
-            return now
-        return self.resting_until if learner.plan.params.step and self.resting_until > now else math.inf
+        return now if self.learner.may_step and self.learner.method.round <= self.pace(now) else math.inf
 
-    def _may_step(self, now: float) -> bool:
-        method = self.process.learner.method
-        if not method.params.step:
-            self.burst = Burst(0)
-        elif not self.in_burst and now >= self.resting_until:
-            self.burst = next_burst(method.round, self.pace(now), method.params.lead, method.controlled)
-            self.began = now
-        return self.in_burst
+    def take_task(self, now: float) -> Task | None:
+        if self.wake(now) > now:
+            return None
+        # A node that is far behind gives up the rounds that it has missed.
+        return self.learner.step_task(self.pace(now) - 1, self._stepped, now)
 
     def _stepped(self, model: Floats, now: float) -> None:
-        process = self.process
-        plan = process.learner.plan
-        process.journal.note_step(model, self.peers, now)
-        if self.in_burst:
-            return
-        self.after_burst(now)
-        self.bursts = 1 + self.bursts * (plan.version == self.plan_version)
-        self.plan_version = plan.version
-        if plan.params.newton:
-            self.resting_until = now + max(process.timing.newton_burst, _NEWTON_REST * (now - self.began))
-        elif plan.awaits and self.bursts >= _FREE_BURSTS and process.learner.method.controlled:
-            self.resting_until = now + process.timing.crowd_burst
+        self.process.journal.note_step(model, self.peers, now)
+        self.after(now)
+
+
+class TimedStepper(Stepper):
+    def __init__(self, process: Process, after: Callable[[float], None]) -> None:
+        self.process, self.learner, self.after = process, process.learner, after
+        self.began = self.resting_until = -math.inf
+        self.cost = 0.0  # of a step, in seconds
+        self.finish_until = -math.inf  # the finish's questions are coming
+
+    @property
+    def period(self) -> float:
+        method = self.learner.method
+        return self.process.timing.step_period(method.place.slots, len(method.anchor.point))
+
+    def wake(self, now: float) -> float:
+        return max(self.resting_until, now) if self.learner.may_step else math.inf
+
+    def take_task(self, now: float) -> Task | None:
+        tracker = self.learner.tracker
+        if tracker is None or self.wake(now) > now:
+            return None
+        self.began, period = now, self.period
+        self.resting_until = now + period
+        hops = 1 + math.log(tracker.place.slots, 4)
+        tracker.first_lag = hops * (self.process.clocks.usual_delay + period / 2)
+        tracker.period = tracker.period or period
+        # Rounds keep up with the fastest member's, so that they tell how old an entry is.
+        new_round = max(int(tracker.memory.rounds.max()), tracker.anchor.round + 1)
+        return self.learner.step_task(new_round, self._stepped, now)
+
+    def _stepped(self, model: Floats, now: float) -> None:
+        # A step in which the process lost its core says little of the next.
+        self.cost += (min(now - self.began, 2 * self.cost + self.period) - self.cost) / 4
+        cycles = _CYCLES_IN_FINISH if now < self.finish_until else _CYCLES
+        self.resting_until = max(self.resting_until, self.began + cycles * self.cost)
+        self.process.journal.note_step(model, self.peers, now)
+        self.after(now)
+
+
+def make_stepper(process: Process, pace: Callable[[float], int], after: Callable[[float], None]) -> Stepper:
+    is_timed = isinstance(process.learner.method, TableTracking)
+    return TimedStepper(process, after) if is_timed else PacedStepper(process, pace, after)

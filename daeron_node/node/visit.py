@@ -1,9 +1,9 @@
 """Under --keep-departed, a node answers the coordinator's requests for a summary beside its role's work."""
 
-from daeron_node.evaluation.summaries import summarise
+from daeron_node.model.linear import LinearObjective
 from daeron_node.node.effects import COORDINATOR, SavePooled, Task
 from daeron_node.node.process import Process
-from daeron_node.problem.linear import LinearObjective
+from daeron_node.node.summaries import summarise
 from daeron_node.protocol.messages import Pooled
 from daeron_node.protocol.shapes import check_snapshot, check_summary_request, require
 from daeron_node.protocol.summaries import Summary, SummaryRequest
@@ -37,4 +37,6 @@ class Visit:
             if self.request is not None and self.request.number == request.number:
                 self.request = None
 
-        return Task("evaluation", lambda: summarise(rows, request, last), finish)
+        return Task(
+            "evaluation", lambda: summarise(rows, request, last, self.process.settings.intercept), finish
+        )

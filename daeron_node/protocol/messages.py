@@ -3,15 +3,15 @@
 from typing import NamedTuple
 
 from daeron_node.arrays import NO_VECTOR, Counters, Matrix, Vector
-from daeron_node.protocol.evaluations import Evaluation
 from daeron_node.protocol.finished import FitOffer, FitReceipt, Unstored
 from daeron_node.protocol.profiles import Profile, Remarks
+from daeron_node.protocol.questions import Asked
 from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Identity, Member, Plan, Site, Snapshot, View
 from daeron_node.protocol.summaries import Summary, SummaryRequest
 
-PROTOCOL_VERSION = 2
+PROTOCOL_VERSION = 3
 
 # Between nodes
 
@@ -27,6 +27,8 @@ class Gossip(NamedTuple):
     plan: Plan | None = None
     probe: bool = False  # the sender fears that the receiver is dead
     ack: bool = False  # answers a probe
+    sent_at: float = 0.0  # by the sender's clock
+    skew: float | None = None  # the least that the receiver's messages have taken, by the two clocks
 
 
 class Arrays(NamedTuple):
@@ -43,17 +45,35 @@ class MethodMessage(NamedTuple):
     arrays: Arrays | None = None  # None asks for the receiver's message of that round again
 
 
-class Report(NamedTuple):
-    """An evaluation on its way to the leader."""
+class Ask(NamedTuple):
+    """A question, from a node to its child in the tree."""
 
+    view_version: int
     leader: int
-    evaluation: Evaluation
-    wants_receipt: bool = False
-    hops: int = 0
+    series: int
+    number: int  # within the view and the series
+    question: Asked | None  # None in a reminder, to a child that has it
+    wait: float = 0.0  # seconds for each level of the tree, if the sum may go without stragglers
 
 
-class Receipt(NamedTuple):
-    number: int  # of the request
+class Subtotal(NamedTuple):
+    """The sum of the answers of the sender and of all below it."""
+
+    view_version: int
+    leader: int
+    series: int
+    number: int
+    total: Vector | None  # None while they work
+
+
+class Detour(NamedTuple):
+    """One of the last two, which the members pass on because the direct link fails."""
+
+    origin: int  # process id
+    target: int
+    serial: int
+    ask: Ask | None = None
+    subtotal: Subtotal | None = None
 
 
 class JoinProbe(NamedTuple):
@@ -89,7 +109,6 @@ class JoinRequest(NamedTuple):
     member: Member
     schema: Schema
     view_version: int  # the view that admits it must have a higher one
-    report: Report | None = None
     hops: int = 0
 
 
@@ -110,7 +129,7 @@ class Uplink(NamedTuple):
     plan_version: int = 0
     anchor: int = 0
     round: int = 0
-    total: Vector = NO_VECTOR  # all that the edge has added under this anchor
+    total: Vector = NO_VECTOR  # the method's: all that the edge has added under this anchor, or its pull
     waiting: bool = False  # the edge wants an answer
     patience: float = 0.0
 
@@ -120,7 +139,7 @@ class Downlink(NamedTuple):
     leader: int = 0
     anchor: int = 0
     round: int = 0
-    rest: Vector = NO_VECTOR  # the table's total, less what this edge has added to it
+    rest: Vector = NO_VECTOR  # the method's: the table's total less this edge's part, or the hub's model
     view: View | None = None
     plan: Plan | None = None
 
@@ -189,7 +208,7 @@ class Status(NamedTuple):
     traffic: Traffic
     progress: tuple[tuple[float, Progress], ...]  # new lines, each with its age in seconds
     trouble: str
-    snapshot: Snapshot | None  # from a leader
+    snapshot: Snapshot | None  # from a leader, or while that is silent from another member
     busy: bool = False  # in a long computation
     patience: float = 0.0
     rows: int = 0  # that it works on under that view
@@ -307,9 +326,9 @@ class Pong(NamedTuple):
 
 
 Body = (
-    Gossip | Report | JoinProbe | Invite | JoinRequest | Farewell | Uplink | Downlink
+    Gossip | Ask | Subtotal | Detour | JoinProbe | Invite | JoinRequest | Farewell | Uplink | Downlink
     | Hello | Job | Join | Welcome | Status | Noted | Gone | Refusal | Stop
-    | Query | Overview | Ping | Pong | Receipt
+    | Query | Overview | Ping | Pong
     | SummaryRequest | Summary | Pooled | Forget | Forgotten | MethodMessage
     | FitOffer | FitReceipt | Unstored
 )  # fmt: skip

@@ -6,22 +6,19 @@ from daeron_node.arrays import Floats
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_CLASSES, MAX_METHOD_ARRAYS, MAX_METHOD_NUMBERS, MAX_NODES
 from daeron_node.protocol.codec import BadMessage
-from daeron_node.protocol.evaluations import Evaluation, EvaluationRequest
 from daeron_node.protocol.messages import Arrays
 from daeron_node.protocol.profiles import Profile, numeric_names
 from daeron_node.protocol.schema import Schema, feature_count
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Incumbent, Member, Plan, Site, Snapshot, View, is_valid_name
-from daeron_node.protocol.statistics import FOLDS, RESIDUAL_BINS, SCORE_BINS, Measure, Measurement
 from daeron_node.protocol.summaries import Summary, SummaryRequest
 
 LONGEST_PATIENCE = 3600.0
-MAX_PROBES = 8
-MAX_LEAD = 64
 MAX_COMPLETE = 128
 MAX_TABLE_CELLS = 6_000_000  # with a view and a plan, it still fits one message
 MAX_GRADIENT_CELLS = 2**26  # the leader holds several such
 WIDEST_FACTOR = 2304  # a longer model is fitted by quasi-Newton steps
+WIDEST_METRIC = 256  # of the table's steps. With a longer model, a built-in loss has only the finish.
 MAX_SUMMARY_FEATURES = 511
 MAX_SUMMARY_CELLS = 2**23  # the sites times the square of the model's length
 
@@ -36,23 +33,35 @@ def class_count(schema: Schema) -> int:
     return max(len(schema.labels), 1) if schema.multiclass else 1
 
 
+def has_metric(settings: Settings, schema: Schema) -> bool:
+    """Whether the table's steps are scaled by the pooled curvature."""
+    return settings.method == "auto" and settings.loss != "custom" and dimension(schema) <= WIDEST_METRIC
+
+
+def has_table(settings: Settings, schema: Schema) -> bool:
+    """Whether the default method's table tracks the optimum."""
+    return has_metric(settings, schema) or (settings.method == "auto" and settings.loss == "custom")
+
+
 def check_capacity(members: int, schema: Schema, settings: Settings) -> None:
+    """Raises InputError if a job of this size is past a limit."""
     has_classes = settings.loss == "multinomial"
     if schema.multiclass != has_classes or (has_classes and not schema.labels):
         raise InputError(f"its target was not read for the loss {settings.loss}")
-    """Raises InputError if a job of this size is past a limit."""
     if members > MAX_NODES:
         raise InputError(f"the job is full: the limit is {MAX_NODES:,} nodes, not counting edges")
     if settings.topology == "complete" and members > MAX_COMPLETE:
         raise InputError(f"--topology complete has a limit of {MAX_COMPLETE} nodes; use random")
-    if settings.method == "auto" and settings.loss != "custom" and dimension(schema) > WIDEST_FACTOR:
-        if members * dimension(schema) > MAX_GRADIENT_CELLS:  # such a job has no table
+    if settings.method == "auto" and not has_table(settings, schema):
+        if members * dimension(schema) > MAX_GRADIENT_CELLS:
             raise InputError(
                 f"{members:,} nodes times {dimension(schema) - 1:,} features are past the limit of "
                 f"{MAX_GRADIENT_CELLS:,}; use fewer of either"
             )
         return
     entries = settings.buffer if settings.memory == "buffer" else 1
+    if settings.method == "auto":
+        entries = 2  # a sum and its rate
     if members * entries * dimension(schema) > MAX_TABLE_CELLS:
         raise InputError(
             f"{members:,} nodes with {dimension(schema) - 1:,} features are past the limit of "
@@ -88,24 +97,12 @@ def check_members(members: tuple[Member, ...], leader: int) -> None:
         check_member(member)
 
 
-def check_view(view: View) -> None:
-    check_members(view.members, view.leader)
-    require(
-        len(view.schema.labels) <= (MAX_CLASSES if view.schema.multiclass else 2),
-        "a view has too many labels",
-    )
-
-
 def _fit(size: int, *vectors: Floats | None) -> bool:
     return all(vector is None or len(vector) == size for vector in vectors)
 
 
 def _fit_or_lack(size: int, *vectors: Floats) -> bool:
     return all(len(vector) in (0, size) for vector in vectors)
-
-
-def _is_curvature(factor: Floats, diagonal: Floats, size: int) -> bool:
-    return factor.shape[1] == size and _fit_or_lack(size, diagonal) and bool((diagonal >= 0).all())
 
 
 def _check_incumbent(incumbent: Incumbent, size: int) -> None:
@@ -118,68 +115,23 @@ def _check_incumbent(incumbent: Incumbent, size: int) -> None:
 
 
 def check_plan(plan: Plan, view: View) -> None:
-    size, features = dimension(view.schema), feature_count(view.schema)
-    _, anchor, params, request, incumbent, *_ = plan
-    _check_incumbent(incumbent, size)
+    schema, anchor, steering = view.schema, plan.anchor, plan.steering
+    require(len(schema.labels) <= (MAX_CLASSES if schema.multiclass else 2), "a view has too many labels")
+    size = dimension(schema)
+    _check_incumbent(plan.incumbent, size)
     fits = _fit(size, anchor.point) and _fit_or_lack(size + 1, anchor.base) and anchor.squares >= 0
     require(fits and len(anchor.since) in (0, len(view.members)), "a plan's anchor doesn't fit")
-    require(params.step >= 0 and 1 <= params.lead <= MAX_LEAD, "a plan's step is out of range")
-    require(_fit_or_lack(size, params.mean_gradient) and params.width >= 0, "a plan's gradient doesn't fit")
-    if (metric := params.metric) is not None:
-        fits = _is_curvature(metric.factor, metric.diagonal, size) and _fit(size, metric.diagonal)
-        fits = fits and _fit_or_lack(features, metric.centre) and all(at < size for at in metric.pinned)
-        require(fits, "a plan's metric doesn't fit")
-    require(_fit(size, request.point) and request.width >= 0 and 0 <= request.damping <= 1, "a bad request")
-    require(request.fold <= FOLDS and params.tuned >= 0, "a bad fold")
     require(
-        request.measure is None or min(request.measure.bandwidth, request.measure.spread) > 0, "a bad measure"
+        min(steering.loss, steering.width, steering.reach, steering.tuned) >= 0, "a plan's scale is negative"
     )
-    if (step := request.step) is not None:
-        fits = _fit_or_lack(size, step.move) and _fit_or_lack(features, step.centre)
-        fits = fits and _fit(class_count(view.schema), step.dual_shift) and min(step.lengths, default=0) > 0
-        require(fits and 1 <= len(step.lengths) <= MAX_PROBES, "a request's step doesn't fit")
-    if request.probes is not None:
-        count, width = request.probes.shape
-        require(1 <= count <= MAX_PROBES and width == size, "a request's probes don't fit")
-
-
-def _answers(measured: Measurement, measure: Measure, size: int) -> bool:
-    factors, held = (measured.information, measured.scatter), measured.held
-    fits = all(factor is None or factor.shape[1] == size for factor in factors)
-    fits = fits and _fit_or_lack(RESIDUAL_BINS, measured.residuals) and measured.pearson >= 0
-    fits = fits and (measure.survey or not measure.errors or measured.information is not None)
-    if held is not None and held.histogram is not None:
+    if (metric := steering.metric) is not None:
         fits = (
-            fits
-            and held.histogram.shape == (2, SCORE_BINS)
-            and bool(0 <= held.histogram.min() < held.histogram.max())
+            metric.factor.shape == (size, size)
+            and _fit(size, metric.diagonal)
+            and bool((metric.diagonal >= 0).all())
         )
-    return fits and (held is None or held.weight > 0)
-
-
-def check_evaluation(
-    evaluation: Evaluation, request: EvaluationRequest, settings: Settings, schema: Schema
-) -> None:
-    features, classes = feature_count(schema), class_count(schema)
-    size, (_, _, loss, gradient, centre, curvature, point, changes, *_) = len(request.point), evaluation
-    fits = _fit(size, gradient, point) and _fit_or_lack(features, centre)
-    fits = fits and (curvature is None or _is_curvature(*curvature, size))
-    fits = fits and (request.step is None or len(changes) == len(request.step.lengths))
-    if (part := evaluation.certificate) is not None:
-        fits = (
-            fits
-            and part.gap >= 0
-            and _fit(size, part.gradient, part.magnitude)
-            and _fit_or_lack(size, part.typical)
-        )
-    fits = fits and _fit_or_lack(classes**2, evaluation.mass)
-    if (measured := evaluation.measurement) is not None:
-        fits = fits and request.measure is not None and _answers(measured, request.measure, size)
-    if request.probes is not None:
-        cuts, count = evaluation.cuts, len(request.probes) + 1
-        fits = fits and cuts is not None and (len(cuts.values), *cuts.gradients.shape) == (count, count, size)
-    require(fits and (point is not None or not request.cold), "an evaluation doesn't fit its request")
-    require(settings.loss == "custom" or (loss or 0.0) >= 0, "a loss is negative")
+        fits = fits and _fit_or_lack(feature_count(schema), metric.centre)
+        require(fits and all(at < size for at in metric.pinned), "a plan's metric doesn't fit")
 
 
 def check_snapshot(snapshot: Snapshot | None) -> None:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from daeron_node.arrays import NO_VECTOR, Matrix, Vector
 from daeron_node.limits import MAX_NAME_LENGTH
-from daeron_node.protocol.evaluations import EvaluationRequest
 from daeron_node.protocol.profiles import Remarks
 from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.statistics import Statistics
@@ -74,11 +73,6 @@ class View(NamedTuple):
                 holders[site.fingerprint] = site
         return [site for site in listed if not site.fingerprint or holders[site.fingerprint] is site]
 
-    def share_of(self, process_id: int) -> float:
-        """A site's part of the weight of all rows. A replica has none."""
-        weights = {site.process_id: site.weight for site in self.sites}
-        return weights.get(process_id, 0.0) / sum(weights.values())
-
 
 class Metric(NamedTuple):
     """The curvature that steps are scaled by: factor'factor + diag(diagonal), for features less `centre`."""
@@ -96,23 +90,21 @@ class Anchor(NamedTuple):
     number: int  # unique in the job, since it counts from the leader's process id
     point: Vector
     round: int
-    base: Vector = NO_VECTOR  # the entries of those who have gone, where the method keeps them apart
+    base: Vector = NO_VECTOR  # is added to the entries: those of members that have gone, or what cancels all
     since: tuple[int, ...] = ()  # for each member, the anchor at which its entry began; empty for this one
     squares: float = 0.0  # the sum over past rounds of the squared number of agents
 
 
-class SolverParams(NamedTuple):
+class Steering(NamedTuple):
     """How the members step."""
 
-    step: float = 0.0  # 0: rest
-    lead: int = 1  # rounds that a node may run ahead of the median
+    awake: bool = False  # whether they do. The default method's also wake by themselves.
     metric: Metric | None = None
     metric_version: int = 0
-    ceiling: float | None = None  # a loss above this is a step gone astray
-    mean_gradient: Vector = NO_VECTOR  # over the sites, for their control variates
-    gradient_of: int = 0  # the request that it answers
-    newton: bool = False  # a Newton step is due any moment, so steps leave it the cores
-    width: float = 0.0  # kept for the next leader
+    is_complete: bool = False  # the metric is of every site of the view that it was made in
+    loss: float = 0.0  # where the metric was measured, with the penalty
+    width: float = 0.0  # over which the next one smooths a kink
+    reach: float = 0.0  # the longest move over which the metric holds, or 0 for any
     tuned: float = 0.0  # the present strength of a penalty that is "auto"
 
 
@@ -136,12 +128,10 @@ class Plan(NamedTuple):
 
     version: int
     anchor: Anchor
-    params: SolverParams
-    request: EvaluationRequest
-    incumbent: Incumbent
-    absent: tuple[int, ...] = ()  # the process ids of the view's sites that the incumbent is not for
-    latest: float | None = None  # the network's loss at the last point measured
-    awaits: bool = True  # answers to the request; if not, it is there for the absent sites alone
+    steering: Steering
+    incumbent: Incumbent  # it has a loss only if the finish has measured it on the sites of this view
+    edition: int = 0  # the version of the plan that brought the incumbent
+    latest: float | None = None  # the network's loss when the leader last knew it
 
 
 class Snapshot(NamedTuple):
@@ -159,6 +149,7 @@ class Snapshot(NamedTuple):
     step: float = 0.0
     members: tuple[str, ...] = ()  # the names of the sites that the incumbent is for, sorted
     remarks: Remarks = Remarks()  # the coordinator's
+    tracked: bool = False  # it is the table's model, of which there are many under one plan
 
     @property
     def covered(self) -> tuple[str, ...]:

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.errors import DaeronError
-from daeron_node.evaluation.evaluator import Evaluator
 from daeron_node.node.effects import Log
+from daeron_node.node.rows import SiteRows
 from daeron_node.runtime.writers import Writers
 
 # Seconds.
@@ -77,11 +77,11 @@ class FileWatch:
 
     def __init__(self, path: str) -> None:
         self.path, self.stamp = path, stamp_of(path)
-        self.rows: deque[Evaluator] = deque(maxlen=1)  # the newest, until the loop takes them
+        self.rows: deque[SiteRows] = deque(maxlen=1)  # the newest, until the loop takes them
         self.notes: deque[Log] = deque()
         self.alarm: socket.socket | None = None  # readable when there are new rows
 
-    def follow(self, read: Callable[[], Evaluator], is_whole: bool) -> Evaluator:
+    def follow(self, read: Callable[[], SiteRows], is_whole: bool) -> SiteRows:
         """Returns the first rows. `is_whole`: nobody can be in the midst of writing the file now."""
         versions = Versions(self.path, self.notes.append)
         rows = read() if is_whole or versions.is_at_rest() else None
@@ -102,7 +102,7 @@ class FileWatch:
         advice = "this node keeps the rows that it read. Restart it, or start it with --follow"
         self.notes.append(Log("file_changed", {}, f"{self.path} has changed, and {advice}"))
 
-    def _follow(self, versions: "Versions", read: Callable[[], Evaluator], bell: socket.socket) -> None:
+    def _follow(self, versions: "Versions", read: Callable[[], SiteRows], bell: socket.socket) -> None:
         np.seterr(all="ignore")
         told = ""
         while True:

@@ -10,8 +10,8 @@ import numpy as np
 
 from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError, InputError
-from daeron_node.evaluation.evaluator import Evaluator
 from daeron_node.node.node import Node
+from daeron_node.node.rows import SiteRows
 from daeron_node.protocol.checks import check_settings
 from daeron_node.protocol.messages import NOBODY, Envelope, Farewell, Hello, Job
 from daeron_node.protocol.settings import Settings, differences
@@ -34,6 +34,7 @@ from daeron_node.runtime.follow import FileWatch
 from daeron_node.runtime.loop import FAREWELL_MS, Loop
 from daeron_node.runtime.mesh import Mesh
 from daeron_node.runtime.monitor import start_monitor
+from daeron_node.runtime.narrator import Narrator
 from daeron_node.runtime.objectives import make_objective
 from daeron_node.runtime.options import NodeOptions
 from daeron_node.runtime.own_method import load_method
@@ -98,9 +99,9 @@ def run_node(
         is_local = lifeline is not None
         file = "" if is_local else os.fsencode(Path(options.data).name).decode(errors="replace")
 
-        def read() -> Evaluator:
+        def read() -> SiteRows:
             shard, revision = load(job.settings)
-            return Evaluator(*make_objective(shard, job.settings, options.objective, file), revision)
+            return SiteRows(*make_objective(shard, job.settings, options.objective, file), revision)
 
         own_method = load_method(job.settings, options.method)
         watch = FileWatch(options.data)
@@ -121,6 +122,7 @@ def run_node(
         del rows  # so that their memory is freed when new ones come
         storage = Storage(node, Path(options.out), store, job.public, say)
         storage.stands_in = not is_local  # a local cluster's owner starts its coordinator again
+        storage.narrator = Narrator(say) if options.narrates else None
         if options.once:
             storage.on_pooled = signals.request
         signals.orderly = True

@@ -2,24 +2,20 @@
 
 from collections.abc import Callable, Iterable
 
-import numpy as np
-
 from daeron_node.arrays import NO_VECTOR
 from daeron_node.data.budget import check_cells
 from daeron_node.data.options import ReadOptions
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.limits import check_column_count, check_feature_count
-from daeron_node.problem.checks import NO_ROW_TERMS
+from daeron_node.model.objective import Objective
 from daeron_node.problem.coordinates import check_references
-from daeron_node.problem.design import Rows, as_design
-from daeron_node.problem.linear import LinearObjective
-from daeron_node.problem.loss_names import make_loss
-from daeron_node.problem.measures import is_held_out
-from daeron_node.problem.objective import Objective
+from daeron_node.problem.design import as_design
 from daeron_node.profiling.profile import profile_of
+from daeron_node.protocol.checks import NO_ROW_TERMS
 from daeron_node.protocol.schema import Column, Schema, compact, feature_count, feature_names
 from daeron_node.protocol.settings import CLASSIFIERS, Settings
+from daeron_node.sums.sites import linear_objective
 
 _TARGET_KINDS = {"poisson": "count", "gamma": "positive", "multinomial": "classes"}
 
@@ -63,24 +59,19 @@ def _objective(shard: Shard, settings: Settings, reference: str) -> tuple[Object
             if reference
             else "the job has a custom objective: name it on this node with --objective module:name"
         )
-    design = as_design(shard.features)
     if not reference:
         check_references(settings, shard.schema, levels=False)
-        held = is_held_out(len(design), settings.holdout) if settings.holdout else np.zeros(0, dtype=bool)
-        if not held.any():
-            return _linear(shard, settings), shard.schema
-        linear = _linear(shard, settings, np.flatnonzero(~held))
-        linear.held = _linear(shard, settings, np.flatnonzero(held))
-        return linear, shard.schema
+        return linear_objective(shard, settings), shard.schema
+    design = as_design(shard.features)
     if shard.weights is not None or shard.offset is not None:
         raise InputError(NO_ROW_TERMS)
     if design is shard.features:
         check_cells(*design.shape, ", held dense,")
-    from daeron_node.problem.custom import CustomObjective
+    from daeron_node.model.custom import CustomObjective
     from daeron_node.runtime.user_code import load_factory
 
     target = shard.target if shard.schema.target else None
-    objective = CustomObjective(load_factory(reference), design.dense(), target, settings)
+    objective = CustomObjective(load_factory(reference), design.dense(), target)
     if objective.fits_columns:
         return objective, shard.schema
     check_feature_count(objective.dimension)
@@ -88,16 +79,6 @@ def _objective(shard: Shard, settings: Settings, reference: str) -> tuple[Object
     unknowns = tuple(Column(f"x{at}") for at in range(objective.dimension))
     return objective, compact(
         Schema(shard.schema.target, unknowns, inputs=tuple(feature_names(shard.schema)))
-    )
-
-
-def _linear(shard: Shard, settings: Settings, rows: Rows = slice(None)) -> LinearObjective:
-    if settings.loss == "multinomial" and shard.offset is not None:
-        raise InputError("a multinomial model takes no offset or exposure")
-    weights, offset = (None if values is None else values[rows] for values in (shard.weights, shard.offset))
-    design = as_design(shard.features).take(rows)
-    return LinearObjective(
-        design, shard.target[rows], make_loss(settings), settings.intercept, weights, offset
     )
 
 

@@ -23,3 +23,4 @@ class NodeOptions(NamedTuple):
     follow: bool = False
     once: bool = False
     method: str = ""  # module:name
+    narrates: bool = False  # it has a terminal of its own, to which it tells its progress

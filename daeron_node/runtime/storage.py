@@ -18,6 +18,7 @@ from daeron_node.records.log import EventLog
 from daeron_node.records.model_file import ModelFile
 from daeron_node.records.result import SUCCESSES
 from daeron_node.runtime.addresses import is_outbound
+from daeron_node.runtime.narrator import Narrator
 
 FitNews = FitEnded | FitStored | FitUnclaimed
 
@@ -29,14 +30,25 @@ class Storage:
         self.model_file = ModelFile(layout.model_file(out), node.process.identity.name)
         self.history = ModelHistory(out, node.process.settings, say)
         self.writer = Writer(say)
+        self.narrator: Narrator | None = None
         self.stands_in = True  # for a coordinator that shares the folder, and is away
         self.pooled = False  # the coordinator has stored this site's visit
         self.on_pooled: Callable[[], None] = lambda: None
         identity, rows = node.process.identity, node.process.site.rows
         fields = {"name": identity.name, "pid": node.pid, "address": identity.address}
-        self.log.write("start", fields | {"rows": rows, "resumed": node.process.past is not None})
+        self.log.write(
+            "start",
+            fields
+            | {
+                "rows": rows,
+                "file": node.learner.rows.objective.profile.file,
+                "resumed": node.process.past is not None,
+            },
+        )
 
     def keep(self, effect: Log | LogLoss | Save | SavePooled | FitNews) -> None:
+        if self.narrator is not None and isinstance(effect, Log | LogLoss):
+            self.narrator.hear(effect)
         if isinstance(effect, LogLoss):
             fields = effect.progress._asdict() | self.node.counted_traffic()._asdict()
             self.log.write(

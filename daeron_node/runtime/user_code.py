@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from daeron_node.errors import InputError
-from daeron_node.problem.custom import call_users_code
+from daeron_node.model.custom import call_users_code
 
 _importing: list[str] = []
 

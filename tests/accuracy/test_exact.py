@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 from daeron.lab.simulator.world import Host, World
-from daeron_node.problem.losses import Logistic, Poisson
+from daeron_node.model.families import Logistic, Poisson
 from daeron_node.protocol.settings import Settings
 from daeron_node.records.result import cautions
 from tests.simulator.worlds import shard_of, solved
@@ -207,7 +207,7 @@ def test_a_fold_that_is_left_with_one_of_many_classes_ends():
 
 @pytest.mark.parametrize("loss", ["logistic", "poisson"])
 def test_a_start_with_next_to_no_curvature_is_left(monkeypatch, loss):
-    monkeypatch.setattr(Logistic if loss == "logistic" else Poisson, "constant", lambda *_: -300.0)
+    monkeypatch.setattr(Logistic if loss == "logistic" else Poisson, "start", lambda *_: -300.0)
     X, y = (values[1:] for values in table("code in a feature", 0))
     found, _ = solved(X, y, dealt(y, 2), seconds=5, loss=loss)
     assert found.proven and reference.gap(X, y, found.best, loss=loss) < 1e-8

@@ -5,6 +5,7 @@ import pytest
 from sklearn import datasets
 from sklearn.linear_model import Lasso
 
+from daeron_node.questions.walk import Walk
 from tests.simulator.worlds import fitted, regression, solved, sorted_world
 from tests.support import reference
 
@@ -85,9 +86,9 @@ def test_many_features_need_no_square_matrix():
 
 @pytest.mark.parametrize("loss", ["lad", "squared", "logistic"])
 def test_large_shards_find_a_column_that_the_sample_misses(monkeypatch, loss):
-    monkeypatch.setattr("daeron_node.problem.objective.LARGE_CELLS", 1000)
-    monkeypatch.setattr("daeron_node.problem.linear._SAMPLE_ROWS", 200)
-    monkeypatch.setattr("daeron_node.problem.linear.LinearObjective.stride", 15)
+    monkeypatch.setattr("daeron_node.model.linear.LARGE_CELLS", 1000)
+    monkeypatch.setattr("daeron_node.model.linear._SAMPLE_ROWS", 200)
+    monkeypatch.setattr("daeron_node.model.linear.LinearObjective.stride", 15)
     X, y = regression(6000, 3)
     y = 1.0 * (y > 0) if loss == "logistic" else y
     rare = np.zeros(len(y))
@@ -98,7 +99,7 @@ def test_large_shards_find_a_column_that_the_sample_misses(monkeypatch, loss):
     incumbent = fitted(world)
     assert incumbent.verdict == "converged"
     assert reference.gap(X, y, incumbent.best, loss=loss) < 1e-3
-    assert all("sample" in vars(host.node.learner.evaluator.objective) for host in world.running())
+    assert all("sample" in vars(host.node.learner.rows.objective) for host in world.running())
 
 
 @pytest.mark.parametrize("rare", [False, True])
@@ -113,8 +114,8 @@ def test_large_shards_find_a_column_that_the_sample_misses(monkeypatch, loss):
     ids=str,
 )
 def test_large_shards_finish_on_the_rows_near_their_kinks(monkeypatch, problem, rare):
-    monkeypatch.setattr("daeron_node.problem.objective.LARGE_CELLS", 1000)
-    monkeypatch.setattr("daeron_node.problem.linear.LinearObjective.stride", 5)
+    monkeypatch.setattr("daeron_node.model.linear.LARGE_CELLS", 1000)
+    monkeypatch.setattr("daeron_node.model.linear.LinearObjective.stride", 5)
     X, y = regression(4000, 3)
     y = 1.0 * (y > 0) if problem.get("loss") == "hinge" else y
     X = np.column_stack((X, np.arange(len(y)) % 500 == 7)) if rare else X
@@ -122,13 +123,14 @@ def test_large_shards_finish_on_the_rows_near_their_kinks(monkeypatch, problem, 
     assert found.verdict == "converged" and found.proven
     assert found.loss == pytest.approx(reference.objective(X, y, found.best, **problem), rel=1e-12)
     assert reference.gap(X, y, found.best, **problem) < 1e-9
-    assert rare or any(host.node.learner.evaluator.objective.globs for host in world.running())
+    walks = [Walk.of(host.node.learner.rows.objective) for host in world.running()]
+    assert rare or any(walk.globs for walk in walks)
 
 
 @pytest.mark.parametrize("code", [300, 9999999])
 def test_a_count_that_explodes_on_a_row_that_the_sample_misses(monkeypatch, code):
-    monkeypatch.setattr("daeron_node.problem.objective.LARGE_CELLS", 1000)
-    monkeypatch.setattr("daeron_node.problem.linear.LinearObjective.stride", 5)
+    monkeypatch.setattr("daeron_node.model.linear.LARGE_CELLS", 1000)
+    monkeypatch.setattr("daeron_node.model.linear.LinearObjective.stride", 5)
     chance = np.random.default_rng(0)
     X = chance.normal(size=(2000, 2))
     y = 1.0 * chance.poisson(np.exp(X @ [0.5, 0.5]))

@@ -10,7 +10,7 @@ from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.node.effects import COORDINATOR
-from daeron_node.protocol.messages import Report
+from daeron_node.protocol.messages import Subtotal
 from daeron_node.protocol.settings import TOPOLOGIES, Settings
 from tests.simulator.worlds import fitted, regression, sorted_world
 from tests.support import reference
@@ -117,7 +117,7 @@ def test_names_that_come_and_go_leave_no_trace(visitors, settings):
             most_entries, *(len(host.node.learner.method.memory.rounds) for host in world.running())
         )
     fitted(world)
-    world.run(3)
+    world.run(6)
     check_agreement(world)
     assert auditor.folds >= visitors // 4 and most_entries <= 3 * 8
     assert len(world.registry.roster.by_name) < 300
@@ -139,18 +139,19 @@ def test_a_newcomer_with_a_new_level_widens_the_model():
     assert intercept + np.array(levels) == pytest.approx([-5, 40, 10])
 
 
-def test_an_edge_that_is_never_idle_repeats_a_lost_report():
-    class LosesFirstReports(World):
+def test_an_edge_that_is_never_idle_repeats_a_lost_answer():
+    class LosesFirstAnswers(World):
         lost = ()
 
         def _send(self, host, address, envelope, time):
-            report = envelope.body.evaluation if host.edge and isinstance(envelope.body, Report) else None
-            if report is not None and report.number not in self.lost:
-                self.lost += (report.number,)
+            body = envelope.body
+            is_answer = host.edge and isinstance(body, Subtotal) and body.total is not None
+            if is_answer and (body.series, body.number) not in self.lost:
+                self.lost += ((body.series, body.number),)
             else:
                 super()._send(host, address, envelope, time)
 
-    world = LosesFirstReports(Settings(min_nodes=4), 0, Auditor(), wire=False)
+    world = LosesFirstAnswers(Settings(min_nodes=4), 0, Auditor(), wire=False)
     world.start_coordinator(grace=0)
     for agent in range(4):
         edge = agent == 3

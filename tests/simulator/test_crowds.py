@@ -7,7 +7,7 @@ import pytest
 from daeron.lab.simulator.schedule import true_gap
 from daeron.lab.simulator.world import World
 from daeron_node.data.synthetic import paper_shard
-from daeron_node.protocol.messages import Gossip, Report, Status
+from daeron_node.protocol.messages import Gossip, Status
 from daeron_node.protocol.settings import Settings
 from tests.simulator.worlds import fitted
 
@@ -41,13 +41,6 @@ def test_a_member_of_a_crowd_writes_less_often_at_rest():
     assert rates[128][Status] < 0.5 * rates[33][Status]
 
 
-def test_the_first_answers_do_not_multiply_on_their_way_to_the_leader():
-    world = Overheard(96)
-    assert world.run(10, lambda: world.stored.snapshot is not None)
-    reports = Counter(body.hops for body in world.envelopes if isinstance(body, Report))
-    assert 0 < reports[1] <= reports[0] / 2  # each goes straight and by a parent, who passes on one copy
-
-
 def test_a_crowd_takes_turns_to_probe_a_hung_leader_and_then_replaces_it():
     world = Overheard(96)
     fitted(world)
@@ -65,7 +58,8 @@ def test_a_crowd_takes_turns_to_probe_a_hung_leader_and_then_replaces_it():
 @pytest.mark.parametrize("nodes", [32, 64])
 def test_a_silent_member_stops_nobodys_steps(nodes):
     world = Overheard(nodes, tol=0)
-    assert world.run(10, lambda: world.stored.snapshot and world.stored.snapshot.round > 0)
+    assert world.run(10, lambda: world.stored.snapshot and world.stored.snapshot.incumbent.proven)
+    world.run(1)
     world.pause("node-7", 1000)
     learners = [host.node.learner for host in world.running() if host.name != "node-7"]
     for _ in range(2):

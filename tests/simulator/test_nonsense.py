@@ -4,7 +4,7 @@ import pytest
 
 from daeron_node.protocol import messages as m
 from daeron_node.protocol.codec import BadMessage
-from daeron_node.protocol.shapes import check_view
+from daeron_node.protocol.shapes import check_members
 from tests.simulator.worlds import fitted, regression, sorted_world
 
 
@@ -18,11 +18,11 @@ def world():
 @pytest.mark.parametrize("key", ["name", "process_id"])
 def test_a_view_with_twins_is_refused(world, key):
     view = world.running()[0].node.learner.view
-    check_view(view)
+    check_members(view.members, view.leader)
     leader, first, second = sorted(view.members, key=lambda member: member.identity.process_id != view.leader)
     twin = second._replace(identity=second.identity._replace(**{key: getattr(first.identity, key)}))
     with pytest.raises(BadMessage, match="don't add up"):
-        check_view(view._replace(members=(leader, first, twin)))
+        check_members((leader, first, twin), view.leader)
 
 
 def test_a_farewell_in_the_leaders_own_name_does_not_remove_it(world):

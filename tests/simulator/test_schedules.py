@@ -5,12 +5,12 @@ import pytest
 
 from daeron.lab.simulator.auditor import Violation
 from daeron.lab.simulator.schedule import Story
-from daeron_node.control.newton import NewtonSolver
+from daeron_node.gossip.rates import RateTable
 from daeron_node.gossip.table import Table
 from daeron_node.membership.detector import FailureDetector
 from daeron_node.methods.plain import DualAveraging
-from daeron_node.node.hub import Hub
-from daeron_node.node.leader import Leader
+from daeron_node.node.publishing import Publisher
+from daeron_node.sums.tree import Adder
 from tests.support.processes import daeron
 
 PLAIN = {"method": "plain", "step": 0.002, "max_rounds": 200}
@@ -37,28 +37,26 @@ def test_a_seed_replays_exactly_in_another_process():
 
 def merge_adds_entries(self, sender, rounds, held, entries):
     slots = np.flatnonzero(rounds > held)
-    self.entries[slots] += entries
+    self._store(slots, self.entries[slots] + entries)
     np.maximum(self.rounds, rounds, out=self.rounds)
-    self._add_up()
     return bool(len(slots))
 
 
 def merge_takes_the_last_to_arrive(self, sender, rounds, held, entries):
     slots = np.flatnonzero(rounds > held)
     others = slots != self.own
-    self.entries[slots[others]], self.rounds[slots[others]] = entries[others], rounds[slots[others]]
-    self._add_up()
+    self._store(slots[others], entries[others])
+    self.rounds[slots[others]] = rounds[slots[others]]
     return bool(len(slots))
 
 
-def fold_also_the_entries_that_go_on(self, number, slots, moves, next_anchor=DualAveraging.next_anchor):
-    return next_anchor(self, number, slots, moves)._replace(base=self.memory.total.copy())
+def fold_also_the_entries_that_go_on(self, number, slots, moves, now, next_anchor=DualAveraging.next_anchor):
+    return next_anchor(self, number, slots, moves, now)._replace(base=self.memory.total.copy())
 
 
-def pour_the_whole_sum_again(self, pour=Hub.pour):
-    for link in map(self._current, self.links.values()):
-        link.poured = 0.0 if isinstance(link.total, np.ndarray) else link.poured
-    pour(self)
+def take_the_whole_sum_again(self, process_id, vector, now, hear_edge=DualAveraging.hear_edge):
+    self.taken = {}
+    hear_edge(self, process_id, vector, now)
 
 
 def never_give_anyone_up(self, now, review=FailureDetector.review):
@@ -66,13 +64,19 @@ def never_give_anyone_up(self, now, review=FailureDetector.review):
     self.dead = set()
 
 
-def wait_for_everybody(self, now, decision_due=Leader._decision_due):
-    return decision_due(self, now) if self.inbox.answered >= self.sites.keys() else np.inf
+def publish_nothing_of_the_table(self, tracker, now):
+    pass
 
 
-def publish_the_first_model(self, pool, direction, point, exact, publish=NewtonSolver._publish):
-    publish(self, pool, direction, point, exact)
-    self.incumbent = self.incumbent._replace(best=0 * point)
+def count_an_entry_twice_as_long(self, pull, notes, pause, new_round, renew=RateTable.renew):
+    self.sums[self.own] += 0.01 * self.pulls[self.own]
+    renew(self, pull, notes, pause, new_round)
+
+
+def leave_the_last_answer_out(self, gathered=Adder.gathered):
+    if len(self.parts) > 2:
+        self.parts.pop(max(self.parts), None)
+    return gathered(self)
 
 
 @pytest.mark.parametrize(
@@ -81,10 +85,17 @@ def publish_the_first_model(self, pool, direction, point, exact, publish=NewtonS
         (Table, "merge", merge_adds_entries, PLAIN, "doubled or missing"),
         (Table, "merge", merge_takes_the_last_to_arrive, PLAIN, "a version went back"),
         (DualAveraging, "next_anchor", fold_also_the_entries_that_go_on, PLAIN, "a fold moved the iterate"),
-        (Hub, "pour", pour_the_whole_sum_again, PLAIN, "an edge's subgradient was counted twice"),
+        (
+            DualAveraging,
+            "hear_edge",
+            take_the_whole_sum_again,
+            PLAIN,
+            "an edge's subgradient was counted twice",
+        ),
         (FailureDetector, "review", never_give_anyone_up, {}, "had not ended"),
-        (Leader, "_decision_due", wait_for_everybody, {}, "stale"),
-        (NewtonSolver, "_publish", publish_the_first_model, {}, "members that hold still has the gap"),
+        (Publisher, "after_step", publish_nothing_of_the_table, {}, "stale"),
+        (RateTable, "renew", count_an_entry_twice_as_long, {}, "grew faster than its rate"),
+        (Adder, "gathered", leave_the_last_answer_out, {}, "has the gap"),
     ],
 )
 def test_a_deliberate_bug_is_caught(monkeypatch, owner, method, bug, settings, complaint):
@@ -92,5 +103,5 @@ def test_a_deliberate_bug_is_caught(monkeypatch, owner, method, bug, settings, c
     monkeypatch.setattr("daeron.lab.simulator.schedule._CALM_SECONDS", 8.0)
     with pytest.raises(Violation, match=complaint):
         for story in (Story(seed, **settings) for seed in range(0, 80, 4)):
-            if owner is not Hub or story.hubs < story.count:
+            if method != "hear_edge" or story.hubs < story.count:
                 story.play()

@@ -68,31 +68,28 @@ def test_a_crowd_under_churn_always_has_a_young_model():
     assert np.diff([*world.observer.times, world.now]).max() < 1.0
 
 
-def test_after_one_freeze_the_next_is_followed_sooner_until_alarms_prove_false():
+def test_after_one_freeze_the_next_is_followed_at_once_even_if_it_is_the_leaders():
     world = sorted_world(*regression(), nodes=6)
     fitted(world)
-    leader = world.running()[0].node.learner.view.leader
-    first, second, third, *_ = (
-        host.name for host in world.running() if host.node.learner.process_id != leader
-    )
+    leader = next(host.name for host in world.running() if host.node.role.group.leads)
+    first, second, *_ = sorted(world.hosts.keys() - {leader})
 
-    def is_left_out(name, pause, within):
-        world.pause(name, pause)
+    def is_left_out(name, within):
+        world.pause(name, 1.2)
         noticed = world.run(within, lambda: name not in world.stored.snapshot.members)
-        world.run(pause)
-        fitted(world)
+        world.run(1.2)
+        assert fitted(world).verdict == "converged"
         return noticed
 
-    assert not is_left_out(first, 1.5, within=0.4)
-    assert is_left_out(second, 1.5, within=0.3)
-    stutters = [is_left_out(third, 0.4, within=0.4) for _ in range(4)]
-    assert stutters[0] and not stutters[-1]
+    assert not is_left_out(first, within=0.4)
+    assert is_left_out(second, within=0.4) and is_left_out(leader, within=0.4)
 
 
 def test_a_newcomer_steps_before_it_is_admitted():
     world = sorted_world(*regression(), nodes=4, tol=0)
     world.network = Network(delay=0.05)
-    assert world.run(10, lambda: world.stored.snapshot is not None)
+    assert world.run(10, lambda: world.stored.snapshot and world.stored.snapshot.incumbent.proven)
+    world.run(0.5)
     world.add("late", world.hosts["node-0"].shard)
     node = world.hosts["late"].node
     assert world.run(5, lambda: node.learner.steps > 0)

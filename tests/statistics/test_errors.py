@@ -132,6 +132,15 @@ def test_whole_weights_give_the_model_of_the_repeated_rows(loss):
     assert weighted.coef == pytest.approx(repeated.coef, abs=1e-3)
 
 
+def is_at_stage(world, stage):
+    """Whether the leader's open question is about a fold, or else comes after the fit."""
+    finishes = (getattr(host.node.role, "finish", None) for host in world.running())
+    questions = [finish.run.request for finish in finishes if finish and finish.run]
+    if stage == "fold":
+        return any(getattr(question, "fold", 0) for question in questions)
+    return any(type(question).__name__ not in ("Survey", "Expand") for question in questions)
+
+
 @pytest.mark.parametrize("victim", ["leader", "member"])
 @pytest.mark.parametrize(
     ("options", "field"), [({}, "measure"), ({"l2": "auto"}, "fold")], ids=["errors", "folds"]
@@ -143,8 +152,7 @@ def test_a_death_never_mixes_two_sets_of_rows(options, field, victim):
     world.observer.published = lambda snapshot, _: verdicts.append(
         snapshot.incumbent.verdict and snapshot.members
     )
-    learner = world.hosts["site-0"].node.learner
-    assert world.run(10, lambda: learner.has_state and getattr(learner.plan.request, field))
+    assert world.run(10, lambda: is_at_stage(world, field))
     world.run(0.4 * (field == "fold"))
     dead = next(host for host in world.running() if host.node.role.group.leads == (victim == "leader"))
     world.kill(dead.name)

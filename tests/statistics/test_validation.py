@@ -103,7 +103,6 @@ def test_every_loss_gets_a_penalty_that_beats_the_paths_ends(loss, penalty):
 
 @pytest.mark.parametrize("wide", [False, True])
 def test_many_classes_with_one_at_each_site(monkeypatch, wide):
-    monkeypatch.setattr("daeron_node.control.controller.WIDEST_FACTOR", 10 if wide else 1000)
     monkeypatch.setattr("daeron_node.programs.fitting.WIDEST_FACTOR", 10 if wide else 1000)
     X, y = load_wine(return_X_y=True)
     X = X / X.std(axis=0)

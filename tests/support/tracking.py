@@ -121,7 +121,7 @@ def simulate(judge, scenario, seconds, seed, step_time=2e-4, calm=1.0, **method)
         world.run(LOOK_EVERY)
         learners = [host.node.learner for host in world.running() if host.paused_until < world.now]
         published.append((world.now, [world.stored.snapshot.incumbent.best]))
-        iterates.append((world.now, [learner.method.point() for learner in learners if learner.has_state]))
+        iterates.append((world.now, [learner.model() for learner in learners if learner.has_state]))
     stale = longest_stale(made, world.observer.times, world.now)
     return Tracked(judge.ratio(made, published), stale, judge.ratio(made, iterates[::3]))
 

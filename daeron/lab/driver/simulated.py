@@ -77,13 +77,10 @@ class _Trial(Observer):
             assert host.node
             learner = host.node.learner
             if learner.has_state:
-                ended = learner.plan.incumbent.verdict
-                played = learner.mean_model if world.settings.average else learner.method.point
-                model = learner.plan.incumbent.best if ended else played()
-                self._note(host.name, judge.placed(model, learner.view.schema))
+                self._note(host.name, judge.placed(learner.model(), learner.view.schema))
         learners = [node.learner for node in self.nodes]
         passes = counts_passes(world.settings)
-        steps = sum(it.evaluator.objective.passes if passes else it.steps for it in learners)
+        steps = sum(it.rows.objective.passes if passes else it.steps for it in learners)
         self.work.append((world.now - self.began, steps, sum(it.sent_bytes for it in world.hosts.values())))
 
     def _note(self, owner: str, model: Floats) -> None:

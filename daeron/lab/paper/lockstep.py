@@ -11,18 +11,17 @@ from daeron.lab.paper.schedule import Round, Schedule
 from daeron_node.arrays import Floats, Integers
 from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError
-from daeron_node.evaluation.evaluator import Evaluator
 from daeron_node.gossip.buffer import Buffer
 from daeron_node.gossip.table import Memory
 from daeron_node.methods.base import Place
 from daeron_node.methods.dgd import Mixing
 from daeron_node.methods.plain import DualAveraging
 from daeron_node.node.learner import Learner
-from daeron_node.protocol.evaluations import EvaluationRequest
+from daeron_node.node.rows import SiteRows
 from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import dimension
-from daeron_node.protocol.state import Anchor, Incumbent, Plan, SolverParams, View
+from daeron_node.protocol.state import Anchor, Incumbent, Plan, Steering, View
 from daeron_node.runtime.objectives import make_objective
 
 _Message = tuple[Memory, int, Integers, Integers, Floats]  # the receiver, and the arguments of its merge
@@ -47,9 +46,7 @@ class LockStep:
         schema = schema or shards[0].schema
         self.shards, self.settings, self.schedule, self.spread = shards, settings, schedule, spread
         self.view, start = View(1, 0, (), schema), np.zeros(dimension(schema))
-        self.plan = Plan(
-            1, Anchor(1, start, 0), SolverParams(1.0), EvaluationRequest(0, start), Incumbent(start)
-        )
+        self.plan = Plan(1, Anchor(1, start, 0), Steering(awake=True), Incumbent(start))
         self.learners: dict[int, Learner] = {}
         self.numbers_sent = 0
 
@@ -75,7 +72,7 @@ class LockStep:
             for learner in learners.values():
                 if isinstance(learner.method, DualAveraging):
                     learner.method.squares = squares
-                step = learner.step_task(1, number, partial(_note, models))
+                step = learner.step_task(number, partial(_note, models), 0.0)
                 step.finish(step.compute(), 0.0)
                 if self.settings.average:
                     models[-1] = learner.mean_model()
@@ -98,8 +95,8 @@ class LockStep:
 
     def _arrive(self, agent: int, donor: int | None, number: int) -> Learner:
         slot, slots = self.spread.slot_of[agent, number], self.spread.slots
-        learner = Learner(Evaluator(*make_objective(self.shards[agent], self.settings)), self.settings, agent)
-        learner.enter(self.view, self.plan, Place(slot, slots, [], 1.0, 1), {}, 0.0)
+        learner = Learner(SiteRows(*make_objective(self.shards[agent], self.settings)), self.settings, agent)
+        learner.enter(self.view, self.plan, Place(slot, slots, [], 1.0, 1), {})
         if donor is not None:
             learner.method.memory = copy.deepcopy(self.learners[donor].method.memory)
             learner.method.memory.own = slot

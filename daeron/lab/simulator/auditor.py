@@ -7,12 +7,15 @@ import numpy as np
 from daeron.lab.simulator.world import Host, Observer, World
 from daeron_node.arrays import Floats, Integers
 from daeron_node.errors import DaeronError
+from daeron_node.gossip.rates import SPEED, STAMP
 from daeron_node.gossip.table import Table
-from daeron_node.methods.base import Place, base_of, began_at
+from daeron_node.methods.base import Place, Subgradient, base_of, began_at
+from daeron_node.methods.default import TableTracking
+from daeron_node.methods.plain import DualAveraging
 from daeron_node.node.follower import Follower
 from daeron_node.node.leader import Leader
 from daeron_node.node.node import Node
-from daeron_node.protocol.state import Plan, View
+from daeron_node.protocol.state import Anchor, Plan, View
 
 
 class Violation(DaeronError):
@@ -27,13 +30,18 @@ def _has_entry(node: Node) -> bool:
     return isinstance(node.role, Follower | Leader)
 
 
+def _is_fold(node: Node, view: View, moves: dict[int, int]) -> bool:
+    """Whether the node itself has made this view, from one with the same columns."""
+    return bool(moves) and view.leader == node.learner.process_id and view.schema == node.learner.view.schema
+
+
 class Auditor(Observer):
     def __init__(self) -> None:
         # For each entry, as (writer, the anchor at which it began): the sums really computed by each round.
         self.ledger: dict[tuple[int, int], dict[int, Floats]] = defaultdict(dict)
-        # For each anchor: the weight that edges and newcomers computed, and the weight that entries took in.
-        self.from_others: dict[int, list[float]] = defaultdict(lambda: [0.0, 0.0])
+        self.computed_elsewhere = self.taken_in = 0.0  # the weight of the edges' and the newcomers' work
         self.seen: dict[int, tuple[tuple[int, int, int], Integers]] = {}
+        self.now = 0.0  # of the last fold
         self.failure = ""
         self.folds = self.checks = 0
 
@@ -41,42 +49,84 @@ class Auditor(Observer):
         self.failure = self.failure or f"{node.process.identity.name}: {what}"
 
     def started(self, host: Host, node: Node) -> None:
-        learner, method = node.learner, node.learner.method
+        method = node.learner.method
+        if isinstance(method, DualAveraging):
+            self._watch_rounds(node, method)
+        elif isinstance(method, TableTracking):
+            self._watch_rates(node, method)
+
+    def _note_fold(self, node: Node, before: Floats, after: Floats, size: float = 0.0) -> None:
+        self.folds += 1
+        if not _close(before, after, size):
+            self._fail(node, "a fold moved the iterate")
+
+    def _watch_rounds(self, node: Node, method: DualAveraging) -> None:
+        learner = node.learner
         record, enter = method.record, learner.enter
 
         def recording(increment: Floats, new_round: int) -> None:
-            self._note_work(node, increment, new_round)
+            self._note_work(node, method, increment, new_round)
             record(increment, new_round)
 
-        def entering(view: View, plan: Plan, place: Place, moves: dict[int, int], now: float) -> None:
-            folds = bool(moves) and view.leader == learner.process_id and view.schema == learner.view.schema
-            if folds and method.controlled:  # a decision may have chosen another anchor
-                folds = learner.plan.awaits and plan.awaits and plan.request is learner.plan.request
-            before = method.point() if folds and method.settings.step_rule == "constant" else None
-            enter(view, plan, place, moves, now)
+        def entering(view: View, plan: Plan, place: Place, moves: dict[int, int]) -> None:
+            is_fold = _is_fold(node, view, moves) and method.settings.step_rule == "constant"
+            before = method.point() if is_fold else None
+            enter(view, plan, place, moves)
             if before is not None:
-                self.folds += 1
-                if not _close(before, method.point()):
-                    self._fail(node, "a fold moved the iterate")
+                self._note_fold(node, before, method.point())
 
         method.record, learner.enter = recording, entering  # type: ignore[method-assign]
 
-    def _note_work(self, node: Node, increment: Floats, new_round: int) -> None:
-        method = node.learner.method
-        # The published method carries such work from one anchor to the next.
-        weights = self.from_others[method.anchor.number if method.controlled else 0]
+    def _note_work(self, node: Node, method: DualAveraging, increment: Floats, new_round: int) -> None:
         if not _has_entry(node):
-            weights[0] += increment[-1]
+            self.computed_elsewhere += increment[-1]
             return
         if method.pending is not None:
-            weights[1] += method.pending[-1]
+            self.taken_in += method.pending[-1]
             increment = increment + method.pending
-            if weights[1] > weights[0] * (1 + 1e-9):
+            if self.taken_in > self.computed_elsewhere * (1 + 1e-9):
                 self._fail(node, "an edge's subgradient was counted twice")
-        sums = self.ledger[node.learner.process_id, began_at(method.anchor, method.memory.own)]
+        sums = self._own_ledger(node, new_round)
+        sums[new_round] = sums.get(method.round, 0.0) + increment
+
+    def _own_ledger(self, node: Node, new_round: int) -> dict[int, Floats]:
+        method = node.learner.method
         if new_round <= method.round:
             self._fail(node, "a version went back")
-        sums[new_round] = sums.get(method.round, 0.0) + increment
+        return self.ledger[node.learner.process_id, began_at(method.anchor, method.memory.own)]
+
+    def _watch_rates(self, node: Node, method: TableTracking) -> None:
+        learner = node.learner
+        update, enter = method.update, learner.enter
+
+        def updating(found: Subgradient, new_round: int, now: float) -> None:
+            if not _has_entry(node):
+                update(found, new_round, now)
+                return
+            table, sums = method.memory, self._own_ledger(node, new_round)
+            old = table.entries[table.own].copy()
+            most = np.abs(table.pulls[table.own]) * old[SPEED] * (now - old[STAMP])
+            update(found, new_round, now)
+            sums[new_round] = table.sums[table.own].copy()
+            before = old[: len(most)]
+            if (np.abs(sums[new_round] - before) > most + 1e-9 * (most + np.abs(before))).any():
+                self._fail(node, "an entry grew faster than its rate")
+
+        def entering(view: View, plan: Plan, place: Place, moves: dict[int, int]) -> None:
+            is_fold = _is_fold(node, view, moves) and method.is_able and method.memory.is_written
+            gone = method.memory.gone if is_fold else []
+            before = method.point_at(self.now) if is_fold else None
+            enter(view, plan, place, moves)
+            if before is not None:
+                method.memory.gone = [moves[slot] for slot in gone if slot in moves]
+                self._note_fold(node, before, method.point_at(self.now), 1e3 * (1 + np.abs(before).max()))
+
+        def folding(number: int, slots: int, moves: dict[int, int], now: float) -> Anchor:
+            self.now = now
+            return next_anchor(number, slots, moves, now)
+
+        next_anchor = method.next_anchor
+        method.update, method.next_anchor, learner.enter = updating, folding, entering  # type: ignore[method-assign]
 
     def acted(self, host: Host, node: Node, now: float) -> None:
         if _has_entry(node) and host.node is node:
@@ -104,7 +154,10 @@ class Auditor(Observer):
             if entry is not None:
                 expected += entry
                 size = max(size, float(np.abs(entry).max()))
-        if not _close(expected, method.memory.total, size):
+        total = method.memory.total
+        if isinstance(method, TableTracking):
+            total = method.memory.base + method.memory.sums.sum(axis=0)
+        if not _close(expected, total, size):
             self._fail(node, "the total is not the sum of the subgradients known: one is doubled or missing")
 
 

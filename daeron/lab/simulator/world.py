@@ -16,11 +16,11 @@ from coordinator.registry import Registry
 from daeron.lab.simulator.disk import Disk
 from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError
-from daeron_node.evaluation.evaluator import Evaluator
 from daeron_node.membership.timing import LONG_TASK, TASK_SLICE
 from daeron_node.methods import public
 from daeron_node.node.effects import COORDINATOR, Effect, Exit, FitEnded, Log, Save, Send, Task
 from daeron_node.node.node import Node, compute
+from daeron_node.node.rows import SiteRows
 from daeron_node.protocol.codec import decode, encode
 from daeron_node.protocol.finished import FitOffer
 from daeron_node.protocol.messages import NOBODY, Body, Envelope
@@ -199,7 +199,7 @@ class World:
         if node is not None:
             if not node.takes_rows:
                 return False
-            rows = Evaluator(*make_objective(shard, self.settings, host.objective), host.revision + 1)
+            rows = SiteRows(*make_objective(shard, self.settings, host.objective), host.revision + 1)
             self._carry_out(host, node, node.replace_rows(rows, self.now))
             self._wake(host, self.now)
         host.shard, host.revision = shard, host.revision + 1
@@ -280,7 +280,7 @@ class World:
                     host.task = task, host.busy_until + seconds
                     break
                 host.busy_until += seconds
-            worked, objective = True, node.learner.evaluator.objective
+            worked, objective = True, node.learner.rows.objective
             passes, result = objective.passes, compute(task)
             if task.kind == "step" and (more := round(objective.passes - passes) - 1) > 0:
                 host.busy_until += self._duration(host, more)  # a user's step may take many subgradients

@@ -1,1 +1,0 @@
-"""What the leader has the sites measure, from the request to the answer."""

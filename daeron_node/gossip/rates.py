@@ -1,0 +1,112 @@
+"""The table of sums, with entries that grow in time.
+
+An entry has its sum at some moment, and the rate at which it has grown since. A reader adds the rate times
+the entry's age, which is the optimism of Hsieh et al. (2020). So all readers have nearly the same total,
+however late the entries reach them. An entry that is overdue stops growing, and falls back to its last sum.
+"""
+
+import numpy as np
+
+from daeron_node.arrays import Floats, Integers, Mask
+from daeron_node.gossip.table import Table
+
+# An entry is the sum, the pull, and then these. It grows by its speed times its pull in each second.
+STAMP, SPEED, LOSS, LAG, GAIN = _NOTES = range(-5, 0)
+_ADAPTATION = 0.15  # the weight of the latest age in an entry's usual one
+_SPREADS = 3  # over its usual age, at which an entry is overdue
+
+
+class RateTable(Table):
+    """A sum or a pull ends with its weight, which for a pull is the writer's share of the rows."""
+
+    def __init__(self, members: int, own: int, base: Floats, first_round: int) -> None:
+        super().__init__(members, own, base, first_round)
+        self.width = 2 * len(base) + len(_NOTES)
+        self.offset = 0.0  # of the clock of the peer whose entries are being merged
+        self.is_written = False  # some entry is
+        self.gone: list[int] = []  # slots whose writers are known to have stopped
+        # For each entry, the age that it usually reaches before it is renewed. 0 until it has been seen.
+        self.usual_ages = np.zeros(members)
+        self.spreads = np.zeros(members)
+        self.limits = np.zeros(members)  # the ages at which they are overdue
+        self.seen_ages = np.zeros(members)
+        self.seen_rounds = self.rounds.copy()
+
+    @property
+    def sums(self) -> Floats:
+        return self.entries[:, : len(self.base)]
+
+    @property
+    def pulls(self) -> Floats:
+        return self.entries[:, len(self.base) : STAMP]
+
+    @property
+    def written(self) -> Mask:
+        return self.entries[:, SPEED] > 0
+
+    def ages(self, now: float) -> Floats:
+        return np.maximum(now - self.entries[:, STAMP], 0.0)
+
+    # Gossip
+
+    def set_offset(self, offset: float) -> None:
+        self.offset = offset
+
+    def _store(self, slots: Integers, entries: Floats) -> None:
+        entries[:, STAMP] += self.offset
+        self.entries[slots] = entries
+        self.is_written = self.is_written or bool((entries[:, SPEED] > 0).any())
+
+    def carry(self, old: Table, old_slots: Integers, new_slots: Integers) -> None:
+        assert isinstance(old, RateTable)
+        if old.is_written:
+            super().carry(old, old_slots, new_slots)
+            for name in ("usual_ages", "spreads", "limits", "seen_ages", "seen_rounds"):
+                getattr(self, name)[new_slots] = getattr(old, name)[old_slots]
+
+    # The owner's steps
+
+    def learn_ages(self, now: float, period: float, guess: float) -> None:
+        """Once in each of the owner's steps, which are `period` apart. `guess` is for an unknown entry."""
+        ages, usual = self.ages(now), self.usual_ages
+        weights = _ADAPTATION * ((self.rounds != self.seen_rounds) & (usual > 0))
+        errors = np.minimum(self.seen_ages, 3 * self.limits) - usual
+        usual += weights * errors
+        self.spreads += weights * (np.abs(errors) - self.spreads)
+        if not usual.all() and (is_new := self.written & (usual == 0)).any():
+            usual[is_new] = np.clip(ages[is_new], guess, 3 * guess)
+            self.spreads[is_new] = usual[is_new] / 4
+        self.limits = usual + _SPREADS * self.spreads + period / 2
+        self.seen_ages = ages
+        self.seen_rounds = self.rounds.copy()
+
+    def growth(self, now: float) -> Floats:
+        """For each entry, the seconds of growth to add: its age, which fades to 0 once it is overdue."""
+        ages = self.ages(now)
+        seconds: Floats = np.maximum(np.minimum(ages, 2 * self.limits - ages), 0.0)
+        if self.gone:
+            seconds[self.gone] = 0.0
+        return seconds
+
+    def growing(self, now: float) -> Mask:
+        is_growing = self.written & (self.ages(now) < 2 * self.limits)
+        if self.gone:
+            is_growing[self.gone] = False
+        return is_growing
+
+    def sum_at(self, now: float, counted: Floats | None = None) -> Floats:
+        """Of the entries, without the base. `counted` has 1 for those to include, and 0 for the rest."""
+        counted = self._ones if counted is None else counted
+        moves = counted * self.growth(now) * self.entries[:, SPEED]
+        return np.asarray(counted @ self.sums + moves @ self.pulls)
+
+    def renew(self, pull: Floats, notes: tuple[float, ...], pause: float, new_round: int) -> None:
+        """The owner's entry grows at a new rate from now on. A wait of over `pause` doesn't count."""
+        entry, length = self.entries[self.own], len(self.base)
+        elapsed = notes[STAMP] - entry[STAMP]
+        if 0 < elapsed < pause:
+            entry[:length] += elapsed * entry[SPEED] * entry[length:STAMP]
+        entry[length:STAMP] = pull
+        entry[STAMP:] = notes
+        self.rounds[self.own] = new_round
+        self.is_written = True

@@ -1,0 +1,64 @@
+"""Which model a member stands for, and whether it is the one to send that to the coordinator.
+
+A model of the finish stands while every member is heard. At other times the table's does. The leader sends
+it, or while the leader is silent the first member that is not.
+"""
+
+import math
+
+import numpy as np
+
+from daeron_node.methods.default import TableTracking
+from daeron_node.node.process import Process
+from daeron_node.protocol.state import Incumbent, Snapshot
+
+
+class Publisher:
+    def __init__(self, process: Process) -> None:
+        self.process, self.learner = process, process.learner
+        self.next_model = self.next_look = -math.inf
+
+    def after_step(self, tracker: TableTracking, now: float) -> None:
+        if now < self.next_model:
+            return
+        process, learner, timing = self.process, self.learner, self.process.timing
+        self.next_model = now + timing.publishing(len(tracker.model))
+        sends = self._is_sender(tracker, now)
+        if not sends and now < self.next_look:
+            return
+        self.next_look = now + timing.saving  # the others need a model only for their own files
+        snapshot = self._standing(tracker, now)
+        if snapshot is not None and snapshot is not learner.measured:
+            learner.measured = snapshot
+            if sends:
+                process.session.offer(snapshot, 0.0)
+
+    def _is_sender(self, tracker: TableTracking, now: float) -> bool:
+        roll, own = self.learner.roll, tracker.place.slot
+        leader = roll.slots[roll.leader]
+        if own == leader:
+            return True
+        is_silent = tracker.silent(0.0, now)
+        return bool(is_silent[leader] and is_silent[:own].all())
+
+    def _standing(self, tracker: TableTracking, now: float) -> Snapshot | None:
+        learner, roll, timing = self.learner, self.learner.roll, self.process.timing
+        is_silent = tracker.silent(timing.table_silence, now)
+        if learner.planned is not None and not is_silent.any():
+            return learner.planned
+        counts = tracker.memory.written & ~is_silent
+        is_waking = not (counts | is_silent).all() and now < tracker.stepping_since + timing.table_silence
+        loss = learner.network_loss()
+        if is_waking or tracker.loss is None or loss is None or not abs(loss) < 1e290:
+            return None
+        incumbent = Incumbent(tracker.model, loss, tuned=tracker.steering.tuned)
+        snapshot = learner.snapshot_of(incumbent)._replace(step=tracker.speed, tracked=True)
+        if counts.all():
+            return snapshot
+        slots = set(np.flatnonzero(counts).tolist())
+        rows = {site.name: site.rows for key, site in roll.sites.items() if roll.homes[key] in slots}
+        if not rows:
+            return None
+        return snapshot._replace(
+            process_count=len(rows), rows=sum(rows.values()), members=tuple(sorted(rows))
+        )
