@@ -31,10 +31,10 @@ from benchmarks.fuzz import HANG, hang, mutate_bytes
 from daeron.churn.models import plan_churn
 from daeron.cli.parser import parse
 from daeron.cli.study_file import read_study
-from daeron.predict import predict_file
-from daeron.read_flags import name_list
 from daeron.report.lines import read_log
+from daeron.results.predict import predict_file
 from daeron.text.graphs import read_topology
+from daeron.text.read_flags import name_list
 from daeron_node.constraints import parse_constraint
 from daeron_node.data import source
 from daeron_node.data.load import load_shard

@@ -23,7 +23,7 @@ from daeron.api.job import Job
 from daeron.api.messages import flags_explained, warn_caller
 from daeron.api.options import like, read_keywords
 from daeron.api.spare import keep_spare, take_spare
-from daeron.predict import probabilities
+from daeron.results.predict import probabilities
 from daeron_node.arrays import Floats
 from daeron_node.errors import InputError
 from daeron_node.protocol.settings import CLASSIFIERS, LOG_LINK, LOSSES, Settings

@@ -1,5 +1,6 @@
 """Turns the bytes of a user's file into text."""
 
+import re
 from typing import Any
 
 _NARROW = ["utf_8", "cp1252"]
@@ -34,12 +35,12 @@ def _best_match(content: bytes) -> Any:
     return min(matches, key=_rank, default=None)
 
 
-def _rank(match: Any) -> tuple[bool, int, int, int]:
-    """Read in the wrong width or byte order, a text has no line ends, has NULs, or has little ASCII."""
+def _rank(match: Any) -> tuple[int, int, int, int]:
+    """In the wrong width or byte order, digits and separators come apart, NULs appear, or ASCII is lost."""
     text = str(match)
-    is_one_line = "\n" not in text and "\r" not in text
+    neighbours = len(re.findall(r"[0-9,;\t\r\n]{2}", text))
     return (
-        is_one_line,
+        -neighbours,
         text.count("\0"),
         -len(text.encode("ascii", "ignore")),
         _ENCODINGS.index(match.encoding),

@@ -13,9 +13,17 @@ from numpy.typing import NDArray
 from daeron.api.inputs import unwrap
 from daeron.api.messages import flags_explained, notify
 from daeron.environment.extras import require
-from daeron.predict import WITH_PROBABILITIES, labels_of, likeliest, means, probabilities, scores, unscored
 from daeron.results.coefficients import Coefficient, coefficient_table, number_in, part_of
 from daeron.results.model_text import describe
+from daeron.results.predict import (
+    WITH_PROBABILITIES,
+    labels_of,
+    likeliest,
+    means,
+    probabilities,
+    scores,
+    unscored,
+)
 from daeron_node.arrays import Floats
 from daeron_node.errors import InputError
 from daeron_node.protocol.schema import feature_names

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from daeron.cli.console import say
-from daeron.read_flags import name_list
 from daeron.text.graphs import read_topology, split_warning
+from daeron.text.read_flags import name_list
 from daeron_node.protocol.checks import check_settings
 from daeron_node.protocol.declaration import Field, Group
 from daeron_node.protocol.settings import FIELDS, Settings, method_setting, with_auto_penalty

@@ -15,7 +15,7 @@ from daeron.cli.flags import (
     add_split_flags,
     bounded,
 )
-from daeron.read_flags import add_site_flags, site_options
+from daeron.text.read_flags import add_site_flags, site_options
 from daeron_node.data.load import load_shard
 from daeron_node.data.shard import Shard, take_part
 from daeron_node.data.synthetic import paper_shard

@@ -6,7 +6,7 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 from daeron.cli.commands import COMMANDS, Parser, command_parser, flags_of
-from daeron.read_flags import name_list
+from daeron.text.read_flags import name_list
 from daeron_node.errors import InputError
 
 _YES, _NO = ("1", "true", "yes", "on"), ("0", "false", "no", "off")

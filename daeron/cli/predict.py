@@ -5,8 +5,8 @@ import io
 import sys
 
 from daeron.cli.console import say
-from daeron.predict import predict_file
-from daeron.read_flags import add_site_flags, site_options
+from daeron.results.predict import predict_file
+from daeron.text.read_flags import add_site_flags, site_options
 from daeron_node.records.model import read_model
 from daeron_node.records.remarks import warnings_in
 

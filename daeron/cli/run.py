@@ -25,8 +25,8 @@ from daeron.cli.run_plan import RunPlan, plan_run
 from daeron.cli.run_watch import Outcome, Terminated, Watcher, raise_terminated
 from daeron.local.cluster import LocalCluster
 from daeron.local.folders import claim_folder, holds_results, release_if_unused
-from daeron.read_flags import add_site_flags
 from daeron.results.summary import SEPARABLE, describe_model, gap_text
+from daeron.text.read_flags import add_site_flags
 from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.limits import MAX_NODES

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from daeron.cli.console import say
 from daeron.local.sites import check_sites, node_names
-from daeron.read_flags import site_options
 from daeron.results.sources import Source
+from daeron.text.read_flags import site_options
 from daeron_node.data.options import Notify, ReadOptions
 from daeron_node.data.shard import Shard, split_shard
 from daeron_node.data.synthetic import paper_shard

@@ -14,7 +14,7 @@ from daeron.cli.parser import converted
 from daeron.cli.run_plan import run_settings
 from daeron.lab.gap.judge import NoTrueGap, check_measurable
 from daeron.lab.study.trial import Flags, Trial
-from daeron.read_flags import name_list
+from daeron.text.read_flags import name_list
 from daeron_node.errors import InputError
 from daeron_node.protocol.declaration import Group
 from daeron_node.protocol.settings import FIELDS, Settings

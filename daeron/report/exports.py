@@ -9,7 +9,7 @@ from daeron.report.comparison_plots import comparison_plots
 from daeron.report.lines import FIELDS
 from daeron.report.run import Run, Standing
 from daeron.report.run_plots import RunPlots
-from daeron.spreadsheet import Row, write_csv
+from daeron.text.spreadsheet import Row, write_csv
 from daeron_node.records.files import write_atomically
 
 

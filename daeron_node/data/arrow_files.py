@@ -10,8 +10,9 @@ import pyarrow as pa
 from daeron_node.data.budget import check_cells
 from daeron_node.data.columns import TEXT_TYPES, typed_column
 from daeron_node.data.formats import check_unpacked_size, most_unpacked_bytes
-from daeron_node.data.frames import column_keys, pandas_metadata, stored_index, table_of
+from daeron_node.data.frames import column_keys, pandas_metadata, stored_index
 from daeron_node.data.selection import Selection
+from daeron_node.data.settle import table_of
 from daeron_node.data.table import Field, Table
 from daeron_node.errors import InputError
 

@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daeron_node.data.budget import check_cells
-from daeron_node.data.columns import as_array, typed_column
-from daeron_node.data.numerals import NumberReader
+from daeron_node.data.columns import as_array
 from daeron_node.data.selection import Selection
-from daeron_node.data.settle import settle
-from daeron_node.data.table import Field, Table
+from daeron_node.data.settle import table_of
+from daeron_node.data.table import Table
 from daeron_node.errors import InputError
 from daeron_node.limits import check_column_count
-from daeron_node.protocol.schema import quoted
 
 
 class _Frame(NamedTuple):
@@ -47,23 +45,6 @@ def read_memory(X: Any, selection: Selection) -> Table:
         rows = X.shape[0]
     table = table_of(columns, selection, rows)
     return replace(table, is_array=frame.keys == list(range(len(frame.keys))))
-
-
-def table_of(
-    columns: dict[Field, Any], selection: Selection, rows: int | None = None, first_row: int = 0
-) -> Table:
-    """Of any library's columns, and those that came apart. `rows` is how many X has, if known."""
-    fields = sorted([*columns, *selection.apart], key=lambda field: field.role == "target")
-    given = columns | selection.apart
-    typed = {field: typed_column(given[field], field) for field in fields}
-    standard = "X" if rows is not None or not fields else quoted(fields[0].name)
-    if rows is None:
-        rows = len(typed[fields[0]].values) if fields else 0
-    for field, column in typed.items():
-        if (length := len(column.values)) != rows:
-            raise InputError(f"{quoted(field.name)} has {length:,} values, but {standard} has {rows:,}")
-    check_cells(rows, len(fields))
-    return settle(Table(typed, range(first_row, first_row + rows), selection.notify), NumberReader(selection))
 
 
 def _open_frame(X: Any) -> _Frame:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from daeron_node.arrays import Integers
-from daeron_node.data.frames import table_of
 from daeron_node.data.index_base import shift_to_model
 from daeron_node.data.selection import Selection
+from daeron_node.data.settle import table_of
 from daeron_node.data.sparse import SparseRows, check_nonzeros
 from daeron_node.data.sparse_table import attach_features, chosen_columns, column_number
 from daeron_node.data.table import Field, Table

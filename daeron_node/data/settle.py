@@ -12,8 +12,11 @@ from typing import Any
 import numpy as np
 
 from daeron_node.arrays import Floats
+from daeron_node.data.budget import check_cells
 from daeron_node.data.cells import canonical_label, canonical_level, clean_text
+from daeron_node.data.columns import typed_column
 from daeron_node.data.numerals import NumberReader, Written, mostly_numbers
+from daeron_node.data.selection import Selection
 from daeron_node.data.table import Field, Table, TypedColumn
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_LEVELS, MAX_MAGNITUDE
@@ -21,6 +24,23 @@ from daeron_node.protocol.names import level_key, listed, number_text, quoted
 
 _SAMPLE = 1_000  # distinct values that tell what a column holds
 _ZERO_PADDED = re.compile(r"0[0-9]+")
+
+
+def table_of(
+    columns: dict[Field, Any], selection: Selection, rows: int | None = None, first_row: int = 0
+) -> Table:
+    """Of any library's columns, and those that came apart. `rows` is how many X has, if known."""
+    fields = sorted([*columns, *selection.apart], key=lambda field: field.role == "target")
+    given = columns | selection.apart
+    typed = {field: typed_column(given[field], field) for field in fields}
+    standard = "X" if rows is not None or not fields else quoted(fields[0].name)
+    if rows is None:
+        rows = len(typed[fields[0]].values) if fields else 0
+    for field, column in typed.items():
+        if (length := len(column.values)) != rows:
+            raise InputError(f"{quoted(field.name)} has {length:,} values, but {standard} has {rows:,}")
+    check_cells(rows, len(fields))
+    return settle(Table(typed, range(first_row, first_row + rows), selection.notify), NumberReader(selection))
 
 
 def settle(stored: Table, reader: NumberReader) -> Table:

@@ -7,8 +7,8 @@ import warnings
 from daeron_node.data.columns import typed_column
 from daeron_node.data.extras import require
 from daeron_node.data.formats import check_unpacked_size
-from daeron_node.data.frames import table_of
 from daeron_node.data.selection import Selection
+from daeron_node.data.settle import table_of
 from daeron_node.data.table import Table, TypedColumn
 from daeron_node.errors import InputError
 

@@ -38,6 +38,8 @@ SAVED = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "padded with NULs": each_cell(lambda cell: cell + "\0" * 3 * (cell in ("7", "980", "15.75"))) + "\0" * 9,
     "windows-1252": CLEAN.encode("cp1252"),
     "separate accent": CLEAN.replace("ö", "o\u0308", 1),
     "crlf": CLEAN.replace("\n", "\r\n"),

@@ -9,7 +9,7 @@ import pytest
 import statsmodels.api as sm
 
 import daeron
-from daeron.predict import scores
+from daeron.results.predict import scores
 from daeron_node.errors import InputError
 from daeron_node.protocol.schema import feature_names
 from daeron_node.records.model import Model, model_from_json, model_to_json

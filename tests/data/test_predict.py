@@ -7,9 +7,9 @@ import math
 import numpy as np
 import pytest
 
-from daeron.predict import predict_file, scores
-from daeron.read_flags import add_site_flags, site_options
-from daeron.spreadsheet import spreadsheet_safe
+from daeron.results.predict import predict_file, scores
+from daeron.text.read_flags import add_site_flags, site_options
+from daeron.text.spreadsheet import spreadsheet_safe
 from daeron_node.data.options import ReadOptions
 from daeron_node.errors import InputError
 from daeron_node.protocol.schema import Column, Schema, numbered

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import daeron
-from daeron.predict import predict_file
+from daeron.results.predict import predict_file
 from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.errors import InputError

@@ -10,7 +10,7 @@ from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 import daeron
 from daeron.local.handover import load_parked_shard, park_shard
 from daeron.local.sites import check_sites
-from daeron.predict import scores
+from daeron.results.predict import scores
 from daeron_node.data.libsvm import _parse_regular, _parse_singly
 from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from daeron.local.sites import check_sites
-from daeron.predict import scores
+from daeron.results.predict import scores
 from daeron_node.data.load import load_shard, shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.errors import InputError

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from daeron.lab.study.store import FORMAT, Store
 from daeron.lab.study.trial import CURVES, MEASURES, Result, Trial
-from daeron.spreadsheet import Row, write_csv
+from daeron.text.spreadsheet import Row, write_csv
 from daeron.text.table import table
 
 _TITLES = ("instantaneous gap", "running loss", "published gap", "subgradients", "sent bytes")

@@ -8,7 +8,7 @@ from typing import Any, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from daeron.spreadsheet import spreadsheet_safe
+from daeron.text.spreadsheet import spreadsheet_safe
 from daeron_node.arrays import Floats, Integers
 from daeron_node.data.checks import check_signs
 from daeron_node.data.design import design_matrix, with_levels
