@@ -17,6 +17,7 @@ import statistics
 import sys
 from collections import Counter
 
+from daeron_node.node.answering import Series
 from daeron_node.records.result import SUCCESSES
 from tests.simulator.worlds import solved
 from tests.support import hazards
@@ -30,7 +31,7 @@ def main():
     for seed in range(args.first, args.first + args.count):
         problem = hazards.generate(seed)
         found, world = solved(problem.X, problem.y, problem.parts, seed, seconds=20, **problem.settings)
-        exchanges.append(world.running()[0].node.learner.plan.request.number)
+        exchanges.append(world.running()[0].node.role.group.answering.adders[Series.FINISH].number)
         ruling = hazards.judge(problem, found.best, found.gap, found.proven, found.verdict)
         flaws = {
             "did not end": found.verdict not in SUCCESSES,

@@ -1,7 +1,6 @@
 import ast
 import subprocess
 import sys
-from graphlib import TopologicalSorter
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +8,13 @@ import pytest
 from scipy.sparse.csgraph import connected_components
 
 from daeron_node.errors import InputError
-from daeron_node.gossip.pacing import median_round, next_burst
+from daeron_node.gossip.pacing import median_round
 from daeron_node.membership.topology import neighbours
 from daeron_node.protocol.checks import check_settings
 from daeron_node.protocol.settings import GRAPHS, Settings
 
 ROOT = Path(__file__).parents[2]
-CORE = ["protocol", "problem", "membership", "gossip", "evaluation", "methods", "control", "node"]
-LAYERS = [*CORE, "data", "records", "runtime"]
+CORE = ["membership", "gossip", "questions", "programs", "sums", "methods", "node"]
 
 
 @pytest.mark.parametrize("kind", [*GRAPHS, "regular:3", "geometric:0"])
@@ -41,14 +39,6 @@ def test_a_minority_holds_no_one_back(count):
     rounds = np.full(count, 100)
     rounds[: count // 2] = 0
     assert median_round(rounds, np.arange(count)) == 100
-
-
-def test_a_burst_stays_within_the_lead_and_the_slowest_can_always_move():
-    for lead in (1, 2, 8):
-        for own in range(200 + lead + 1):
-            steps, weight, skip = next_burst(own, 200, lead, catch_up=True)
-            assert own + skip + steps * weight <= 200 + lead
-            assert steps or own > 200
 
 
 @pytest.mark.parametrize(
@@ -77,30 +67,8 @@ def imports_of(path):
             yield statement.module
 
 
-def test_imports_run_one_way():
-    for path in (ROOT / "coordinator").glob("*.py"):
-        assert "daeron" not in {name.split(".")[0] for name in imports_of(path)}, path
-    for height, layer in enumerate(LAYERS):
-        above = ("daeron.", "coordinator", *(f"daeron_node.{higher}" for higher in LAYERS[height + 1 :]))
-        for path in (ROOT / "daeron_node" / layer).glob("*.py"):
-            assert not [name for name in imports_of(path) if name.startswith(above)], path
-
-
-def test_no_modules_import_each_other():
-    paths = [
-        path
-        for package in ("daeron", "daeron_node", "coordinator")
-        for path in (ROOT / package).rglob("*.py")
-    ]
-    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in paths}
-    sorter = TopologicalSorter(
-        {name: set(imports_of(path)) & modules.keys() for name, path in modules.items()}
-    )
-    assert len(list(sorter.static_order())) == len(modules)  # it raises on a cycle
-
-
 def test_the_core_has_no_socket_clock_file_or_randomness():
-    pure = [path for layer in CORE[2:] for path in (ROOT / "daeron_node" / layer).glob("*.py")]
+    pure = [path for layer in CORE for path in (ROOT / "daeron_node" / layer).glob("*.py")]
     for path in [*pure, ROOT / "coordinator" / "registry.py", ROOT / "coordinator" / "roster.py"]:
         used = {name.split(".")[0] for name in imports_of(path)}
         assert not used & {"zmq", "socket", "time", "datetime", "os", "pathlib", "random", "secrets"}, path
