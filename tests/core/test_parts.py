@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -68,12 +69,12 @@ def imports_of(path):
 
 
 def test_the_core_has_no_socket_clock_file_or_randomness():
-    pure = [path for layer in CORE for path in (ROOT / "daeron_node" / layer).glob("*.py")]
+    pure = [path for layer in CORE for path in (ROOT / "daeron_node" / layer).rglob("*.py")]
     for path in [*pure, ROOT / "coordinator" / "registry.py", ROOT / "coordinator" / "roster.py"]:
         used = {name.split(".")[0] for name in imports_of(path)}
         assert not used & {"zmq", "socket", "time", "datetime", "os", "pathlib", "random", "secrets"}, path
-        # A user's method gets a generator, whose seed the driver chooses.
-        seeded = path.read_text().replace("np.random.default_rng(self.seed)", "")
+        # A generator with a given seed replays exactly.
+        seeded = re.sub(r"np\.random\.default_rng\((?!\)|None)", "", path.read_text())
         assert "np.random" not in seeded.replace("np.random.Generator", "")
 
 
