@@ -1,0 +1,60 @@
+"""daeron ask"""
+
+import argparse
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from daeron.cli.console import say, show
+from daeron.cli.consortium_flags import add_party_flags, need_flags, require_cryptography
+from daeron.cli.flags import add_setting_flag, bounded, settings_from
+from daeron.results.model_text import describe
+from daeron_node.protocol.declaration import Group
+from daeron_node.protocol.settings import FIELDS
+from daeron_node.records import layout
+from daeron_node.records.files import make_folder, write_atomically
+from daeron_node.records.model import model_from_json
+
+_MOST_SHOWN = 40
+
+
+def _present_fit(result: bytes, out: Path) -> None:
+    model = model_from_json(json.loads(result))
+    show(describe(model, _MOST_SHOWN))
+    write_atomically(layout.model_file(out), result)
+    say(f"wrote {layout.model_file(out)}")
+
+
+# For each kind of analysis, what shows its result and writes it to the folder.
+_PRESENTERS: dict[str, Callable[[bytes, Path], None]] = {"fit": _present_fit}
+_OPTIONS: tuple[str, ...] = ()  # the flags that go to the sites beside the settings
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("kind", choices=list(_PRESENTERS), help="the kind of analysis")
+    add("--out", required=True, metavar="DIR", help="for the result")
+    add("--seconds", type=bounded(float, 0), metavar="S", help="give up after this long (default: wait)")
+    add_party_flags(parser)
+    for group in (Group.PROBLEM, Group.STATISTICS):
+        section = parser.add_argument_group(group.value)
+        for field in FIELDS.values():
+            if field.setting.group is group:
+                add_setting_flag(section, field)
+
+
+def main(args: argparse.Namespace) -> int:
+    need_flags(args, "join", "consortium", "key")
+    require_cryptography()
+    from daeron.remote.asking import ask_consortium, read_agreement
+    from daeron_node.consortium.messages import Order
+    from daeron_node.consortium.party import Party
+    from daeron_node.runtime.consortium_files import read_key
+
+    party = Party(read_agreement(args.consortium), read_key(args.key), "analyst", os.urandom)
+    options = tuple((name, str(value)) for name in _OPTIONS if (value := getattr(args, name)))
+    order = Order(args.kind, settings_from(args), options)
+    make_folder(out := Path(args.out))
+    _PRESENTERS[args.kind](ask_consortium(party, order, args.join, args.socks, say, args.seconds), out)
+    return 0

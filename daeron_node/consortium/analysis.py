@@ -1,0 +1,74 @@
+"""What a kind of analysis must provide. The site sees to the masks, the log, the ledger and the other rules."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from daeron_node.arrays import Floats, Mask
+from daeron_node.consortium.agreement import Agreement, Refusal
+from daeron_node.consortium.messages import Order
+from daeron_node.consortium.rows import Choice, SiteRows
+from daeron_node.programs.base import Program
+from daeron_node.protocol.checks import check_settings
+from daeron_node.protocol.questions import Asked
+from daeron_node.protocol.settings import FIELDS
+from daeron_node.questions.base import Question
+
+
+class TooFewRows(Exception):
+    """This site is under min-rows. Nobody is told which site it is."""
+
+
+class Analysis(ABC):
+    """One attempt at an order. Each site makes its own, and calls the methods in the order they stand in."""
+
+    settings_taken: ClassVar[tuple[str, ...]]  # any other must have its default
+    options_taken: ClassVar[tuple[str, ...]] = ()
+    counts_told: ClassVar[str]  # for the officer: what the counts are of
+
+    columns: tuple[str, ...]  # the declared ones that the result is about
+    count_length: int
+    questions: Mapping[type[Any], str]  # those that it may ask, and for the officer what their answers hold
+
+    def __init__(self, agreement: Agreement, order: Order, site: str) -> None:
+        """Raises InputError for what can be refused with no rows. An analyst has the empty `site`."""
+        self.agreement = agreement
+        self.rules = agreement.rules
+        self.settings = order.settings
+        self.options = dict(order.options)
+        self.site = site
+        self.is_cleared = False  # the program may set it once no refusal can follow, which saves an exchange
+        if len(agreement.sites) < self.rules.min_sites:
+            raise Refusal(f"min-sites: the consortium has fewer than {self.rules.min_sites} sites")
+        for name, field in FIELDS.items():
+            if name not in self.settings_taken and getattr(self.settings, name) != field.default:
+                raise Refusal(f"a consortium's {order.kind} takes no {field.flag}")
+        if len(self.options) < len(order.options) or self.options.keys() - set(self.options_taken):
+            raise Refusal(f"a consortium's {order.kind} doesn't take these options")
+        check_settings(self.settings)
+
+    def choose(self, rows: SiteRows) -> Choice:
+        """The rows that pass the filter, which the ledger compares with those of earlier results."""
+        return Choice(np.ones(len(rows), dtype=np.bool_))
+
+    @abstractmethod
+    def count(self, rows: SiteRows, choice: Choice) -> Floats:
+        """This site's part of the first sum. Raises TooFewRows, or InputError."""
+
+    @abstractmethod
+    def program(self, counts: Floats) -> Program[bytes]:
+        """At the runner alone: from the pooled counts to what the analyst gets. Raises Refusal."""
+
+    @abstractmethod
+    def settle(self, present: Mask) -> None:
+        """Before the first question: which of the pooled counts are above 0."""
+
+    @abstractmethod
+    def admit(self, asked: Asked) -> Question[Any]:
+        """Raises BadMessage or Refusal unless the signed order calls for such a question."""
+
+    @abstractmethod
+    def answer(self, question: Question[Any]) -> Floats:
+        """As `answer_vector`."""

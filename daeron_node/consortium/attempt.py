@@ -1,0 +1,102 @@
+"""One site's part in one attempt. Every number that leaves a site is made here, and logged first."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from daeron_node.arrays import NO_VECTOR, Floats
+from daeron_node.consortium.agreement import Refusal
+from daeron_node.consortium.analysis import Analysis, TooFewRows
+from daeron_node.consortium.keys import KEY_BYTES
+from daeron_node.consortium.ledger import Ledger
+from daeron_node.consortium.messages import Query, Request
+from daeron_node.consortium.party import Party
+from daeron_node.consortium.rows import SiteRows
+from daeron_node.consortium.runner import MOST_NUMBERS, window_of
+from daeron_node.errors import InputError
+from daeron_node.protocol.codec import pack
+from daeron_node.protocol.questions import Asked
+from daeron_node.protocol.schema import listed, quoted
+from daeron_node.sums.masked import make_share
+
+Audit = Callable[[str, dict[str, Any]], None]  # returns only once the event is stored
+
+_DIFFERENCES_TOLD = "how many rows differ from those of each earlier result, up to min-count"
+
+
+class Attempt:
+    def __init__(
+        self, party: Party, identity: bytes, request: Request, analysis: Analysis, ledger: Ledger, audit: Audit
+    ) -> None:
+        self.party = party
+        self.identity = identity
+        self.analysis = analysis
+        self.ledger = ledger
+        self.audit = audit
+        self.entry_number = max(ticket.results for ticket in request.tickets)
+        self.is_in_ledger = False
+        self.number = 0  # of the last query. Each gets one share, so no mask covers two vectors.
+        self.vector = NO_VECTOR  # the answer to the last questions
+        self.told: set[str] = set()
+        self.numbers_sent = 0
+
+    def first_share(self, load: Callable[[], SiteRows]) -> tuple[bytes, str]:
+        """The counts, and what this site objects to. A share that is withheld looks like any other."""
+        counts, objection = np.full(2 * self.entry_number + self.analysis.count_length, np.nan), ""
+        try:
+            self.rows = load()
+            self.choice = self.analysis.choose(self.rows)
+            own = self.analysis.count(self.rows, self.choice)
+            differences = self.ledger.differences(self.entry_number, self.rows, self.choice)
+            counts = np.append(np.minimum(differences, self.analysis.rules.min_count), own)
+        except TooFewRows:
+            self.audit("withheld", {"reason": "min-rows: this site has too few rows for the analysis"})
+        except InputError as error:
+            self.audit("withheld", {"reason": str(error)})
+            objection = self._without_values(error)
+        else:
+            self._tell(self.analysis.counts_told)
+            self._tell(_DIFFERENCES_TOLD)
+        return self._share(Query(0), counts), objection
+
+    def _without_values(self, error: InputError) -> str:
+        if isinstance(error, Refusal):
+            return str(error)
+        named = [name for name in self.party.agreement.columns if f"column {quoted(name)}" in str(error)]
+        cause = f"holds values in {listed(named, 5)} that this analysis can't take" if named else "can't serve it"
+        return f"a site {cause}; its own log says why"
+
+    def share(self, query: Query) -> bytes:
+        """For the next query. Raises Refusal, BadMessage or ValueError for one that the order doesn't need."""
+        self.number = query.number
+        if query.number == 1:
+            if len(query.present) != self.analysis.count_length:
+                raise Refusal("a question doesn't fit the analysis's columns")
+            self.analysis.settle(np.frombuffer(query.present, np.uint8) > 0)
+        if query.is_cleared and not self.is_in_ledger:
+            self.ledger.add(self.entry_number, self.rows, self.analysis.columns, self.choice)
+            self.is_in_ledger = True
+        if query.asked is not None:
+            self.vector = np.concatenate([NO_VECTOR, *map(self._answer, query.asked)])
+        if not query.start <= query.stop <= min(len(self.vector), query.start + MOST_NUMBERS):
+            raise Refusal("a question asks for numbers that its answer doesn't have")
+        return self._share(query, self.vector[query.start : query.stop])
+
+    def _answer(self, asked: Asked) -> Floats:
+        question = self.analysis.admit(asked)
+        if type(question) not in self.analysis.questions:
+            raise Refusal(f"the signed analysis calls for no question of the kind {type(question).__name__}")
+        self._tell(self.analysis.questions[type(question)])
+        vector = self.analysis.answer(question)
+        return np.full(len(vector), np.nan) if vector[-1] else vector
+
+    def _tell(self, numbers: str) -> None:
+        if numbers not in self.told:
+            self.audit("sent", {"numbers": numbers, "masked": True})
+            self.told.add(numbers)
+
+    def _share(self, query: Query, values: Floats) -> bytes:
+        self.numbers_sent += len(values)
+        masks = self.party.masks(self.identity, pack(query))
+        return make_share(values, window_of(query), masks, self.party.entropy(KEY_BYTES))

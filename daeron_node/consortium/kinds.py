@@ -1,0 +1,15 @@
+"""The kinds of analysis that an analyst may ask for."""
+
+from daeron_node.consortium.agreement import Agreement, Refusal
+from daeron_node.consortium.analysis import Analysis
+from daeron_node.consortium.fit import Fit
+from daeron_node.consortium.messages import Order
+from daeron_node.protocol.schema import listed, quoted
+
+KINDS: dict[str, type[Analysis]] = {"fit": Fit}
+
+
+def make_analysis(agreement: Agreement, order: Order, site: str = "") -> Analysis:
+    if order.kind not in KINDS:
+        raise Refusal(f"the kinds of analysis are {listed(KINDS)}, and not {quoted(order.kind)}")
+    return KINDS[order.kind](agreement, order, site)
