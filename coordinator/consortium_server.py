@@ -68,7 +68,9 @@ class ConsortiumServer:
         while self.gate.poll(0):
             version, request, _, address, _, mechanism, *credentials = self.gate.recv_multipart()
             name = self.names.get(credentials[0], "") if mechanism == b"CURVE" else ""
-            self.gate.send_multipart([version, request, b"200" if name else b"400", b"", name.encode().hex().encode(), b""])
+            self.gate.send_multipart(
+                [version, request, b"200" if name else b"400", b"", name.encode().hex().encode(), b""]
+            )
             if not name and now > self.stranger_at + _STRANGER_EVERY:
                 self.stranger_at = now
                 reason = "its key is not in the consortium file"
@@ -79,7 +81,7 @@ class ConsortiumServer:
             for _ in range(_MOST_AT_ONCE):
                 route, frame, *rest = self.router.recv_multipart(NOBLOCK, copy=False)
                 if not rest:
-                    yield route.bytes, bytes.fromhex(str(frame.get("User-Id"))).decode(), frame.bytes  # type: ignore[arg-type]
+                    yield route.bytes, bytes.fromhex(str(frame.get("User-Id"))).decode(), frame.bytes
 
     def serve(self, signals: Signals) -> None:
         watched = [(it, POLLIN) for it in (self.gate, self.router, *signals.descriptors)]

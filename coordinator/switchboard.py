@@ -172,7 +172,9 @@ class Switchboard:
             return
         turn.attempt = signed.attempt
         turn.owing = set(self.agreement.sites) - {self.agreement.runner}
-        self.log("asked", {"analysis": turn.attempt[:6].hex(), "analyst": turn.analyst, "kind": request.order.kind})
+        self.log(
+            "asked", {"analysis": turn.attempt[:6].hex(), "analyst": turn.analyst, "kind": request.order.kind}
+        )
         for seat in list(self.seats.values()):
             self._send(seat.route, signed)
 

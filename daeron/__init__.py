@@ -7,6 +7,7 @@ from daeron_node.errors import DaeronError, InputError
 
 if TYPE_CHECKING:
     from daeron.api.cluster import Cluster
+    from daeron.api.consortium import Consortium
     from daeron.api.fitting import fit
     from daeron.api.inputs import File
     from daeron.api.messages import ConvergenceWarning
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Cluster",
+    "Consortium",
     "ConvergenceWarning",
     "DaeronError",
     "File",
@@ -28,6 +30,7 @@ __all__ = [
 # Imported on first use: the command line must set NumPy's threads before NumPy is imported.
 _HOMES = {
     "Cluster": "daeron.api.cluster",
+    "Consortium": "daeron.api.consortium",
     "ConvergenceWarning": "daeron.api.messages",
     "File": "daeron.api.inputs",
     "Method": "daeron_node.methods.public",

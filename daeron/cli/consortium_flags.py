@@ -13,7 +13,12 @@ def require_cryptography() -> None:
 
 def add_key_flags(parser: "argparse._ActionsContainer") -> None:
     add = parser.add_argument
-    add("--consortium", default="", metavar="FILE", help="the TOML file of keys, columns and rules that all hold")
+    add(
+        "--consortium",
+        default="",
+        metavar="FILE",
+        help="the TOML file of keys, columns and rules that all hold",
+    )
     add("--key", default="", metavar="FILE", help="this party's private key, from `daeron key`")
 
 

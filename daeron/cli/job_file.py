@@ -2,20 +2,18 @@
 
 import difflib
 import os
-import tomllib
 from collections.abc import Iterable
 from typing import Any
 
 from daeron.churn.models import names_a_model
 from daeron.cli.commands import command_parser, flags_of
-from daeron_node.decoding import decoded
+from daeron.text.toml import load_toml as load_toml
 from daeron_node.errors import InputError
 from daeron_node.protocol.settings import FIELDS, names_a_graph
 
-_READERS = ("run", "coordinator", "node", "status", "dashboard", "stop", "forget", "doctor")
-_PATHS = ("out", "data", "secret-file", "files")
+_READERS = ("run", "coordinator", "node", "status", "dashboard", "stop", "forget", "doctor", "site", "ask")
+_PATHS = ("out", "data", "secret-file", "files", "consortium", "key")
 _ON_BY_DEFAULT = {name.replace("_", "-") for name, field in FIELDS.items() if field.default is True}
-_LARGEST = 2**20
 
 
 def read_job_file(path: str, command: str) -> tuple[dict[str, tuple[str, Any]], list[str]]:
@@ -36,22 +34,6 @@ def read_job_file(path: str, command: str) -> tuple[dict[str, tuple[str, Any]], 
     if not all(isinstance(file, str) and "\0" not in file for file in files):
         raise InputError(f"{source} must be a list of paths")
     return {flag: entry for flag, entry in found.items() if flag in known[command]}, files
-
-
-def load_toml(path: str, kind: str) -> dict[str, Any]:
-    try:
-        with open(path, "rb") as file:
-            content = file.read(_LARGEST + 1)
-    except OSError as error:
-        raise InputError(f"can't read the {kind} {path}: {error.strerror}") from None
-    if len(content) > _LARGEST:
-        raise InputError(f"{path} is past the limit of 1 MiB for a {kind}")
-    if (text := decoded(content)) is None:
-        raise InputError(f"{path} is not text; save the {kind} as UTF-8")
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
 
 
 def checked_keys(

@@ -8,7 +8,9 @@ from daeron.cli.consortium_flags import require_cryptography
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a new file for the private key, which only its owner reads")
+    parser.add_argument(
+        "file", metavar="FILE", help="a new file for the private key, which only its owner reads"
+    )
     parser.add_argument("--public", action="store_true", help="print the public key of a file that exists")
 
 

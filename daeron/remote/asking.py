@@ -27,7 +27,12 @@ def read_agreement(path: str | os.PathLike[str]) -> Agreement:
 
 
 def ask_consortium(
-    party: Party, order: Order, join: str, socks: str, say: Callable[[str], None], seconds: float | None = None
+    party: Party,
+    order: Order,
+    join: str,
+    socks: str,
+    say: Callable[[str], None],
+    seconds: float | None = None,
 ) -> bytes:
     """The result. Raises Refusal, or DaeronError if the analysis fails or the time runs out."""
     began = time.monotonic()

@@ -85,7 +85,9 @@ class Agreement:
             for name in (name for name, known in keys.items() if known == key):
                 if held != role:
                     holder = f"the {held} {name!r}" if name else "the coordinator"
-                    raise InputError(f"this key belongs to {holder}, and can't be used for the role of {role}")
+                    raise InputError(
+                        f"this key belongs to {holder}, and can't be used for the role of {role}"
+                    )
                 return name
         raise InputError(f"the consortium file doesn't list this key, whose public key is {key}")
 

@@ -1,4 +1,4 @@
-"""What a kind of analysis must provide. The site sees to the masks, the log, the ledger and the other rules."""
+"""What a kind of analysis must provide. The site sees to the masks, the log and the ledger."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -12,7 +12,6 @@ from daeron_node.consortium.messages import Order
 from daeron_node.consortium.rows import Choice, SiteRows
 from daeron_node.programs.base import Program
 from daeron_node.protocol.checks import check_settings
-from daeron_node.protocol.questions import Asked
 from daeron_node.protocol.settings import FIELDS
 from daeron_node.questions.base import Question
 
@@ -66,8 +65,8 @@ class Analysis(ABC):
         """Before the first question: which of the pooled counts are above 0."""
 
     @abstractmethod
-    def admit(self, asked: Asked) -> Question[Any]:
-        """Raises BadMessage or Refusal unless the signed order calls for such a question."""
+    def admit(self, question: Question[Any]) -> None:
+        """It is one of `questions`. Raises Refusal or ValueError unless the signed order calls for it."""
 
     @abstractmethod
     def answer(self, question: Question[Any]) -> Floats:

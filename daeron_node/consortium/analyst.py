@@ -43,7 +43,9 @@ class Analyst:
 
     def _sign(self, offer: Offer) -> None:
         party = self.party
-        request = pack(Request(party.agreement.digest, party.name, party.entropy(16), offer.tickets, self.order))
+        request = pack(
+            Request(party.agreement.digest, party.name, party.entropy(16), offer.tickets, self.order)
+        )
         signed = Signed(request, party.key.signing.sign(request))
         self.attempts.append(signed.attempt)
         self.send(signed)

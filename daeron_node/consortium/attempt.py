@@ -15,7 +15,7 @@ from daeron_node.consortium.party import Party
 from daeron_node.consortium.rows import SiteRows
 from daeron_node.consortium.runner import MOST_NUMBERS, window_of
 from daeron_node.errors import InputError
-from daeron_node.protocol.codec import pack
+from daeron_node.protocol.codec import pack, unpack
 from daeron_node.protocol.questions import Asked
 from daeron_node.protocol.schema import listed, quoted
 from daeron_node.sums.masked import make_share
@@ -27,7 +27,13 @@ _DIFFERENCES_TOLD = "how many rows differ from those of each earlier result, up 
 
 class Attempt:
     def __init__(
-        self, party: Party, identity: bytes, request: Request, analysis: Analysis, ledger: Ledger, audit: Audit
+        self,
+        party: Party,
+        identity: bytes,
+        request: Request,
+        analysis: Analysis,
+        ledger: Ledger,
+        audit: Audit,
     ) -> None:
         self.party = party
         self.identity = identity
@@ -64,11 +70,13 @@ class Attempt:
         if isinstance(error, Refusal):
             return str(error)
         named = [name for name in self.party.agreement.columns if f"column {quoted(name)}" in str(error)]
-        cause = f"holds values in {listed(named, 5)} that this analysis can't take" if named else "can't serve it"
+        cause = (
+            f"holds values in {listed(named, 5)} that this analysis can't take" if named else "can't serve it"
+        )
         return f"a site {cause}; its own log says why"
 
     def share(self, query: Query) -> bytes:
-        """For the next query. Raises Refusal, BadMessage or ValueError for one that the order doesn't need."""
+        """For the next query. Raises Refusal, BadMessage or ValueError unless the order calls for it."""
         self.number = query.number
         if query.number == 1:
             if len(query.present) != self.analysis.count_length:
@@ -84,9 +92,11 @@ class Attempt:
         return self._share(query, self.vector[query.start : query.stop])
 
     def _answer(self, asked: Asked) -> Floats:
-        question = self.analysis.admit(asked)
-        if type(question) not in self.analysis.questions:
-            raise Refusal(f"the signed analysis calls for no question of the kind {type(question).__name__}")
+        kinds = list(self.analysis.questions)
+        if asked.kind >= len(kinds):
+            raise Refusal("the signed analysis calls for no such question")
+        question = unpack(kinds[asked.kind], asked.body)
+        self.analysis.admit(question)
         self._tell(self.analysis.questions[type(question)])
         vector = self.analysis.answer(question)
         return np.full(len(vector), np.nan) if vector[-1] else vector

@@ -9,7 +9,8 @@ from daeron_node.consortium.agreement import Refusal
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.problem.design import as_design
-from daeron_node.protocol.schema import Schema, feature_count, keeping, match_levels, positions, quoted
+from daeron_node.protocol.names import match_levels
+from daeron_node.protocol.schema import Schema, feature_count, keeping, positions, quoted
 
 _BLOCK_CELLS = 2**17
 _TERMS = 3  # the target, the weights and the offset
@@ -19,7 +20,9 @@ class Counts(NamedTuple):
     """A weight never counts as rows here, since it is the analyst who names its column."""
 
     rows: Floats  # fitted, and held out
-    features: Floats  # for each: the fitted rows in which it is not 0, those in which it is not 1, and all not 0
+    features: (
+        Floats  # for each: the fitted rows in which it is not 0, those in which it is not 1, and all not 0
+    )
     labels: Floats  # for each: the fitted rows, and those held out
     terms: Floats  # for each: the rows in which it is not 0, and those in which it is not 1
     dropped: Floats  # for each site, if the rules let results tell them apart
@@ -34,7 +37,7 @@ class Counts(NamedTuple):
 
     def filled(self, vector: Floats | Mask) -> "Counts":
         parts = np.split(vector.astype(float), np.cumsum([field.size for field in self])[:-1])
-        return self._make(part.reshape(field.shape) for part, field in zip(parts, self, strict=True))
+        return Counts(*(part.reshape(np.shape(field)) for part, field in zip(parts, self, strict=True)))
 
 
 def count_rows(shard: Shard, is_fitted: Mask, is_held: Mask, schema: Schema, sites: int) -> Counts:
@@ -81,11 +84,15 @@ def check_counts(counts: Counts, schema: Schema, weights: str, least: int) -> No
             what = "has a level with" if name in with_levels else "is the same in all but"
             raise Refusal(f"min-count: the column {quoted(name)} {what} fewer than {least} rows")
     if ((counts.labels > 0) & (counts.labels < least)).any():
-        raise Refusal(f"min-count: the column {quoted(schema.target)} has a class with fewer than {least} rows")
+        raise Refusal(
+            f"min-count: the column {quoted(schema.target)} has a class with fewer than {least} rows"
+        )
 
 
 def schema_in_use(counts: Counts, schema: Schema) -> Schema:
     """Without the levels and labels that no site has."""
-    is_numeric = np.array([not levels for name, levels in schema.columns for _ in levels or [name]], dtype=bool)
+    is_numeric = np.array(
+        [not levels for name, levels in schema.columns for _ in levels or [name]], dtype=bool
+    )
     labels = tuple(label for label, rows in zip(schema.labels, counts.labels, strict=True) if rows.any())
     return keeping(schema, is_numeric | (counts.features[:, 2] > 0), labels)

@@ -7,7 +7,13 @@ import numpy as np
 from daeron_node.arrays import Floats, Mask
 from daeron_node.consortium.agreement import Agreement, Refusal
 from daeron_node.consortium.analysis import Analysis, TooFewRows
-from daeron_node.consortium.counts import Counts, check_counts, column_of_each_feature, count_rows, schema_in_use
+from daeron_node.consortium.counts import (
+    Counts,
+    check_counts,
+    column_of_each_feature,
+    count_rows,
+    schema_in_use,
+)
 from daeron_node.consortium.messages import Order
 from daeron_node.consortium.roles import as_numbers, assign_roles, table_of, widest_schema
 from daeron_node.consortium.rows import Choice, SiteRows
@@ -21,7 +27,6 @@ from daeron_node.problem.coordinates import check_references, pinned_coordinates
 from daeron_node.programs.analysis import analyse
 from daeron_node.programs.base import Program
 from daeron_node.programs.leverage import singling_out
-from daeron_node.protocol.questions import Asked
 from daeron_node.protocol.schema import Schema, listed, validate
 from daeron_node.protocol.shapes import WIDEST_FACTOR, class_count, dimension
 from daeron_node.protocol.state import Incumbent, Snapshot
@@ -38,7 +43,6 @@ from daeron_node.records.result import SUCCESSES, to_model
 from daeron_node.sums.sites import linear_objective, place
 from daeron_node.sums.together import together
 from daeron_node.sums.vectors import answer_vector
-from daeron_node.sums.wire import unpack_question
 
 _LARGEST_CELL = 2  # that leverage can tell from an ordinary row of a small study
 
@@ -57,7 +61,7 @@ class Fit(Analysis):
         if settings.loss not in FAMILIES:
             raise Refusal("a consortium fits only the built-in losses")
         constraint = parse_constraint(settings.constraint)
-        if constraint.low > 0 or constraint.high < 0:
+        if constraint.lower > 0 or constraint.upper < 0 or constraint.total:
             raise Refusal("a --constraint must allow 0, since the analyst may not choose the coefficients")
         self.family = make_family(settings)
         self.roles = assign_roles(agreement, settings)
@@ -137,13 +141,12 @@ class Fit(Analysis):
         self.schema = schema_in_use(self.blank.filled(present), self.widest)
         place(self.objective, self.own_schema, self.schema)
 
-    def admit(self, asked: Asked) -> Question[Any]:
-        question = unpack_question(asked, dimension(self.schema), class_count(self.schema))
+    def admit(self, question: Question[Any]) -> None:
+        question.check(dimension(self.schema), class_count(self.schema))
         if isinstance(question, Validate) and question.sites != self.named_sites:
             raise Refusal("by-site: a question asks for numbers by site")
         if isinstance(question, Expand) and question.fold and not self.settings.tune:
             raise Refusal("a question is about a fold, but the analysis has no cross-validation")
-        return question
 
     def answer(self, question: Question[Any]) -> Floats:
         return answer_vector(question, self.objective)
@@ -173,7 +176,10 @@ class Fit(Analysis):
             return
         if fitted_rows < least * (dimension(schema) - len(pinned_coordinates(settings, schema))):
             raise Refusal(f"min-count: there are fewer than {least} rows for each coefficient")
-        if settings.loss == "quantile" and fitted_rows * min(settings.quantile, 1 - settings.quantile) < least:
+        if (
+            settings.loss == "quantile"
+            and fitted_rows * min(settings.quantile, 1 - settings.quantile) < least
+        ):
             raise Refusal(f"min-count: fewer than {least} rows lie beyond this quantile of {schema.target!r}")
         if settings.holdout and held_rows < least:
             raise Refusal(f"min-count: --holdout keeps fewer than {least} rows aside")
@@ -182,9 +188,8 @@ class Fit(Analysis):
         cell_rows = min(self.rules.min_count - 1, _LARGEST_CELL)
         if cell_rows and (blamed := (yield from singling_out(schema, cell_rows))):
             names = [self.terms.get("weights", schema.target), *column_of_each_feature(schema)]
-            raise Refusal(
-                f"min-count: the model singles a row out, chiefly by {listed(dict.fromkeys(names[at] for at in blamed))}"
-            )
+            culprits = listed(dict.fromkeys(names[at] for at in blamed))
+            raise Refusal(f"min-count: the model singles a row out, chiefly by {culprits}")
         self.is_cleared = True
 
     def _without_small_groups(self, found: Incumbent, held_rows: float) -> Incumbent:

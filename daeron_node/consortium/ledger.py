@@ -7,7 +7,7 @@ the rows' order nor a column that the result never used counts at all.
 
 import hashlib
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import NamedTuple, Protocol
 
@@ -24,7 +24,7 @@ Hashes = NDArray[np.uint64]
 
 
 class Store(Protocol):
-    def __iter__(self) -> "Iterable[str]": ...
+    def __iter__(self) -> Iterator[str]: ...
     def __getitem__(self, name: str) -> bytes: ...
     def __setitem__(self, name: str, content: bytes) -> None:
         """It outlasts a crash, whole or not at all."""
@@ -43,7 +43,9 @@ class Ledger:
     def __init__(self, store: Store) -> None:
         """Raises InputError if it is damaged."""
         self.store = store
-        self.entries = {int(it[:-5]): self._read(it) for it in store if it.endswith(".json") and it[:-5].isdecimal()}
+        self.entries = {
+            int(it[:-5]): self._read(it) for it in store if it.endswith(".json") and it[:-5].isdecimal()
+        }
 
     def __len__(self) -> int:
         return max(self.entries, default=-1) + 1
@@ -76,7 +78,9 @@ class Ledger:
             return name
 
         columns, source = sorted(columns), _source(rows, choice)
-        entry = next((it for it in self.entries.values() if (it.columns, it.source) == (columns, source)), None)
+        entry = next(
+            (it for it in self.entries.values() if (it.columns, it.source) == (columns, source)), None
+        )
         if entry is None:
             split = "" if choice.held is None else stored(row_hashes(rows, columns, choice))
             entry = Entry(columns, source, stored(row_hashes(rows, columns, Choice(choice.chosen))), split)
@@ -84,7 +88,7 @@ class Ledger:
         self.entries[number] = entry
 
     def differences(self, count: int, rows: SiteRows, choice: Choice) -> Floats:
-        """For each of so many entries: the rows that differ, and those that differ or are held out otherwise."""
+        """For each of `count` entries: the rows that differ, and those that do or are held out otherwise."""
 
         @cache
         def differing(name: str, columns: tuple[str, ...], with_held: bool) -> int:

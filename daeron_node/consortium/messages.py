@@ -101,7 +101,7 @@ class Query(NamedTuple):
     """From the runner. The counts are number 0, and need no query."""
 
     number: int
-    asked: tuple[Asked, ...] | None = None  # None: more of the last answer
+    asked: tuple[Asked, ...] | None = None  # numbered as the analysis lists them; None: the last again
     start: int = 0  # of the answer's numbers that are wanted
     stop: int = 0
     is_wide: bool = False

@@ -44,7 +44,9 @@ class Party:
     def seal(self, attempt: bytes, receiver: str, note: Note, share: bytes = b"") -> Letter:
         cipher = AESGCM(self._key_with(receiver, "letter", attempt, self.name))
         nonce = self.entropy(_NONCE_BYTES)
-        return Letter(attempt, self.name, receiver, share, nonce + cipher.encrypt(nonce, encode_note(note), share))
+        return Letter(
+            attempt, self.name, receiver, share, nonce + cipher.encrypt(nonce, encode_note(note), share)
+        )
 
     def open(self, letter: Letter) -> Note:
         """Raises BadMessage unless its sender sealed just this, for this party."""

@@ -9,12 +9,13 @@ from daeron_node.arrays import Floats
 from daeron_node.consortium.agreement import Refusal
 from daeron_node.consortium.analysis import Analysis
 from daeron_node.consortium.messages import Query
+from daeron_node.protocol.codec import pack
+from daeron_node.protocol.questions import Asked
 from daeron_node.questions.base import Question
 from daeron_node.sums.driver import Run
 from daeron_node.sums.masked import NARROW, WIDE, Window, add_shares
 from daeron_node.sums.together import Several, pending
 from daeron_node.sums.vectors import answer_length
-from daeron_node.sums.wire import pack_question
 
 MOST_NUMBERS = 2**17  # in one share: 5 MiB, or 33 MiB in the wide window
 
@@ -51,18 +52,19 @@ class Runner:
         differences, counts = np.split(total, [len(total) - self.analysis.count_length])
         if ((differences > 0) & (differences < rules.min_count)).any():
             raise Refusal(
-                f"min-count: these rows differ from those of an earlier result by fewer than {rules.min_count}, "
-                "through a filter or a changed file, so the two results would give those rows away"
+                f"min-count: these rows differ from those of an earlier result by fewer than "
+                f"{rules.min_count} rows, through a filter or a changed file; the two would give those away"
             )
         return counts
 
     def _total(self, question: Question[Any]) -> Generator[Query, Shares, Floats]:
         is_several = isinstance(question, Several)
         questions = question.questions if isinstance(question, Several) else (question,)
+        kinds = list(self.analysis.questions)
         length = sum(map(answer_length, questions))
         total = np.zeros(length + is_several)
         for start in range(0, length, MOST_NUMBERS):
-            asked = None if start else tuple(map(pack_question, questions))
+            asked = None if start else tuple(Asked(kinds.index(type(it)), pack(it)) for it in questions)
             query = Query(0, asked, start, min(start + MOST_NUMBERS, length))
             part = add_shares((yield self._next(query)), NARROW)
             if part is None:

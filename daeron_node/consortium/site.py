@@ -38,7 +38,9 @@ def _label(attempt: bytes) -> str:
 
 
 class Site:
-    def __init__(self, party: Party, load: Callable[[], SiteRows], ledger: Ledger, audit: Audit, send: Send) -> None:
+    def __init__(
+        self, party: Party, load: Callable[[], SiteRows], ledger: Ledger, audit: Audit, send: Send
+    ) -> None:
         self.party = party
         self.agreement = party.agreement
         self.load = load
@@ -90,7 +92,9 @@ class Site:
         self.analyst = request.analyst
         order, defaults = request.order, Settings._field_defaults
         given = {name: value for name, value in order.settings._asdict().items() if value != defaults[name]}
-        self._log(identity, "asked", analyst=request.analyst, kind=order.kind, settings=given | dict(order.options))
+        self._log(
+            identity, "asked", analyst=request.analyst, kind=order.kind, settings=given | dict(order.options)
+        )
         try:
             analysis = make_analysis(self.agreement, order, self.party.name)
         except InputError as error:  # every site sees this for itself
@@ -154,13 +158,17 @@ class Site:
         except _FAULTS as error:
             self._log(attempt.identity, "withheld", reason=str(error) or type(error).__name__)
             share = b""
-            objection = str(error) if isinstance(error, Refusal) else "a site can't answer; its own log says why"
+            objection = (
+                str(error) if isinstance(error, Refusal) else "a site can't answer; its own log says why"
+            )
         if self.ticket.results != len(self.ledger):
             self._draw_ticket()
         if self.is_runner:
             self.replies[self.party.name] = share, objection
             return
-        self.send(self.party.seal(attempt.identity, self.agreement.runner, _reply(attempt.number, objection), share))
+        self.send(
+            self.party.seal(attempt.identity, self.agreement.runner, _reply(attempt.number, objection), share)
+        )
         if not share:
             self._end(Outcome(refusal=objection))
 

@@ -17,7 +17,15 @@ from daeron_node.protocol.codec import BadMessage, OtherVersion
 from daeron_node.runtime.addresses import parse_address
 from daeron_node.runtime.dialer import Dialer, parse_proxy
 from daeron_node.runtime.security import Security
-from daeron_node.runtime.sockets import NOBLOCK, POLLIN, check_size, make_context, make_socket, poll, receive_some
+from daeron_node.runtime.sockets import (
+    NOBLOCK,
+    POLLIN,
+    check_size,
+    make_context,
+    make_socket,
+    poll,
+    receive_some,
+)
 
 QUEUE = 4096  # messages; the runner sends one to each site at once
 _UNACKNOWLEDGED_MS = 30_000
@@ -64,7 +72,9 @@ class Line:
             try:
                 self.socket.send(data, NOBLOCK, copy=False)
             except zmq.Again:
-                self._drop(0.0)  # a new connection starts the analysis again, where a lost letter would hang it
+                self._drop(
+                    0.0
+                )  # a new connection starts the analysis again, where a lost letter would hang it
 
     def turn(self, hello: Callable[[], None]) -> Iterator[Message]:
         """What arrives until the next greeting is due. Raises InputError if the coordinator won't have it."""

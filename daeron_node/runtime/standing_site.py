@@ -84,7 +84,10 @@ def run_site(party: Party, data: DataFile, join: str, socks: str, out: Path, say
     ledger = Ledger(Folder(out / "ledger"))
     with contextlib.suppress(Ending), contextlib.closing(Line(party, join, socks)) as line:
         signals = Signals(None)
-        audit("started", {"site": party.name, "file": os.path.abspath(data.path), "terms": party.agreement.terms})
+        audit(
+            "started",
+            {"site": party.name, "file": os.path.abspath(data.path), "terms": party.agreement.terms},
+        )
         signals.orderly = True
         try:
             _serve(Site(party, data.load, ledger, audit, line.send), line, signals, say)
