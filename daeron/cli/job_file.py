@@ -7,7 +7,7 @@ from typing import Any
 
 from daeron.churn.models import names_a_model
 from daeron.cli.commands import command_parser, flags_of
-from daeron.text.toml import load_toml as load_toml
+from daeron.text.toml import load_toml
 from daeron_node.errors import InputError
 from daeron_node.protocol.settings import FIELDS, names_a_graph
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from daeron.cli.console import say, show
 from daeron.cli.consortium_flags import add_party_flags, need_flags, require_cryptography
-from daeron.read_flags import add_site_flags, site_options
+from daeron.text.read_flags import add_site_flags, site_options
 from daeron.text.table import counted, table
 
 

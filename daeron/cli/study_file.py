@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 from daeron.cli.commands import Parser, command_parser, flags_of
 from daeron.cli.flags import bounded
-from daeron.cli.job_file import checked_keys, load_toml
+from daeron.cli.job_file import checked_keys
 from daeron.cli.parser import converted
 from daeron.cli.run_plan import run_settings
 from daeron.lab.gap.judge import NoTrueGap, check_measurable
 from daeron.lab.study.trial import Flags, Trial
 from daeron.text.read_flags import name_list
+from daeron.text.toml import load_toml
 from daeron_node.errors import InputError
 from daeron_node.protocol.declaration import Group
 from daeron_node.protocol.settings import FIELDS, Settings
