@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import os
 from collections.abc import Iterator
 from typing import IO, cast
 
@@ -88,6 +89,9 @@ class Source:
         if not self._path or seen < most // 64:
             return 0
         path, self._path = self._path, ""
+        is_gzipped = not isinstance(self._file, io.BufferedReader)
+        if not is_gzipped and 2 * seen * os.path.getsize(path) < most * self._file.tell():
+            return 0  # at this rate the file is far too short
         with open(path, "rb") as file:
             content, count = unpacked(file), 0
             while count <= most and (data := _read_block(content)):
