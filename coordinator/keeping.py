@@ -1,7 +1,7 @@
 """The registry of a job with --keep-departed, whose model is of every site that has left a summary.
 
 The nodes that are online still fit their own rows as a group. While that is everybody, the group's model is
-the job's, since only it can be proven. At other times the job's model is pooled from the summaries.
+the job's, since it is exact. At other times the job's model is pooled from the summaries.
 """
 
 import math
@@ -14,21 +14,22 @@ import numpy as np
 
 from coordinator.actions import Event, Publish, Reply, Store, Withdraw
 from coordinator.comparison import Described
-from coordinator.pooling import Estimate, Pooling
 from coordinator.registry import Registry
 from coordinator.roster import Record
 from daeron_node.errors import InputError
 from daeron_node.protocol import messages as m
-from daeron_node.protocol.codec import pack
 from daeron_node.protocol.profiles import Profile
 from daeron_node.protocol.schema import Schema, listed, merge, validate
-from daeron_node.protocol.shapes import check_capacity, check_summary, check_summary_capacity
+from daeron_node.protocol.shapes import check_capacity, check_summary_capacity
 from daeron_node.protocol.state import Identity, Snapshot, name_order
 from daeron_node.protocol.summaries import Summary, SummaryRequest
+from daeron_node.protocol.summary_checks import check_summary
 from daeron_node.records.result import PROVISIONAL
 from daeron_node.records.summaries import Kept
+from daeron_node.visits.claims import certificates_to_keep
+from daeron_node.visits.cohort import Cohort, moments_of
+from daeron_node.visits.pooling import MOST_EXCHANGES, Pooled
 
-_MOST_EXCHANGES = 8  # after each change; the absent sites' summaries limit what more could gain
 _ASK_AGAIN = 1.0
 _STRAGGLER_WAIT = 0.5
 
@@ -54,12 +55,12 @@ class KeepingRegistry(Registry):
         self.kept, self.clock = {kept.name: kept for kept in stored}, clock
         self.visits: dict[str, Visit] = {}
         self.replicas: dict[str, Visit] = {}  # live, with the rows of another live site, and so never asked
-        self.pooling: Pooling | None = None  # until some site's moments change
-        self.estimate: Estimate | None = None
-        self.unsolved_since = -math.inf  # infinite while the estimate is of the latest summaries
+        self.cohort: Cohort | None = None  # until some site's moments change
+        self.pooled: Pooled | None = None
+        self.unsolved_since = -math.inf  # infinite while `pooled` is of the latest summaries
         self.shown = self.snapshot  # the job's model; `snapshot` is the group's
-        # The last exact model, which stays while the summaries agree with it. Only those have a precision.
-        self.finished = self.shown if self.shown and len(self.shown.incumbent.precision) else None
+        # The last model that all sites fitted together, which stays while the summaries are of it.
+        self.finished = self.shown if _has_succeeded(self.shown) else None
         self.exact: Snapshot | None = None  # the ended fit of a group that holds every site
         self.requests = 0
 
@@ -97,13 +98,19 @@ class KeepingRegistry(Registry):
         try:
             self._check_fit(name, summary.schema)
         except InputError:
-            visit.request, visit.answered, visit.exchanges, self.changed = None, True, _MOST_EXCHANGES, True
+            visit.request, visit.answered, visit.exchanges, self.changed = None, True, MOST_EXCHANGES, True
             raise
         if not visit.answered:
             self.out.append(Event("summary", {"node": name, "rows": summary.rows}))
         visit.request, visit.answered = None, True
+        has_same_rows = old is not None and moments_of(old.summary) == moments_of(summary)
+        if old is not None and has_same_rows:
+            best = None if self.pooled is None else self.pooled.ledger.best
+            summary = summary._replace(certificates=certificates_to_keep(old.summary, summary, best))
+        else:
+            summary = summary._replace(certificates=())
         replaces = self._keep(self.roster.by_name[name], summary, now)
-        if old is None or replaces or not _same_moments(old.summary, summary):
+        if replaces or not has_same_rows:
             self._start_afresh()
 
     def _keep(self, record: Record, summary: Summary, now: float) -> bool:
@@ -146,7 +153,8 @@ class KeepingRegistry(Registry):
         self.changed, self.unsolved_since = True, min(self.unsolved_since, now)
 
     def _start_afresh(self) -> None:
-        self.pooling = None
+        self.cohort = None
+        self.finished = self.exact if _has_succeeded(self.exact) else None
         for visit in self.visits.values():
             visit.exchanges = 0
 
@@ -174,9 +182,10 @@ class KeepingRegistry(Registry):
         if exact is not self.exact:
             self.exact = exact
             if exact is not None:
-                self.finished, self.unsolved_since = exact, -math.inf
+                self.finished = exact if _has_succeeded(exact) else None
+                self.unsolved_since = -math.inf
                 for visit in self.visits.values():
-                    visit.request, visit.exchanges = None, _MOST_EXCHANGES - 1
+                    visit.request, visit.exchanges = None, MOST_EXCHANGES - 1
         awaiting = any(visit.request for visit in self.visits.values())
         if self.unsolved_since < (now - _STRAGGLER_WAIT if awaiting else math.inf):
             self._solve()
@@ -185,7 +194,7 @@ class KeepingRegistry(Registry):
         at_rest = self.unsolved_since == math.inf and not any(visit.request for visit in self.visits.values())
         if whole is not None:
             self._show(whole, whole.incumbent.verdict if exact and at_rest else "")
-        elif self.unsolved_since == math.inf and (pooled := self._pooled()) is not None:
+        elif self.unsolved_since == math.inf and (pooled := self._pooled_snapshot()) is not None:
             self._show(pooled, self._verdict(pooled) if at_rest else "")
 
     def _note_visits(self) -> None:
@@ -209,58 +218,50 @@ class KeepingRegistry(Registry):
 
     def _solve(self) -> None:
         summaries = {name: self.kept[name].summary for name in sorted(self.kept, key=name_order)}
-        self.unsolved_since, self.estimate, last = math.inf, None, self.finished
+        self.unsolved_since = math.inf
+        self.pooled = None
         if not summaries:
             return
         try:
             with np.errstate(all="ignore"):
-                self.pooling = pooling = self.pooling or Pooling(self.settings, summaries)
-                same = last is not None and set(last.members) == summaries.keys()
-                guess = pooling.placed(last.incumbent.best, last.schema) if last and same else None
-                estimate = pooling.estimate(summaries, guess)
-            numbers = np.append(estimate.incumbent.best, (estimate.incumbent.loss or 0.0, estimate.width))
-            if not np.abs(numbers).max() < 1e290:
-                raise ArithmeticError("the numbers are not finite")
-            self.estimate = estimate
+                self.cohort = self.cohort or Cohort(self.settings, summaries)
+                self.pooled = Pooled(self.cohort, summaries)
         except (np.linalg.LinAlgError, ArithmeticError, InputError) as error:
             message = f"warning: the summaries give no model ({error}); forget the site that is at fault"
             self.out.append(Event("unpooled", {"reason": str(error)}, message))
 
+    def _standing(self) -> Snapshot | None:
+        """The model that all sites once fitted together, if their rows are still the same."""
+        pooled, finished = self.pooled, self.finished
+        return finished if pooled and finished and pooled.are_of(finished) else None
+
     def _ask(self, name: str, visit: Visit, now: float) -> None:
-        pooling, estimate = self.pooling, self.estimate
         if visit.request is None:
-            wanted = estimate is not None and (self.exact is not None or name in estimate.outdated)
-            if (
-                self.unsolved_since < math.inf
-                or visit.exchanges >= _MOST_EXCHANGES
-                or (visit.answered and not wanted)
-            ):
+            if self.unsolved_since < math.inf or visit.exchanges >= MOST_EXCHANGES:
                 return
-            self.requests, visit.exchanges, visit.asked_at = self.requests + 1, visit.exchanges + 1, -math.inf
-            request = SummaryRequest(self.requests, pooling.schema if pooling else None)
-            if pooling and estimate and name in self.kept and not pooling.is_exact:
-                point, width = estimate.incumbent.best, estimate.width
-                if self.exact is not None:
-                    point, width = (
-                        pooling.placed(self.exact.incumbent.best, self.exact.schema),
-                        estimate.least_width,
-                    )
-                request = request._replace(point=point, basis=pooling.basis, width=width)
-            visit.request = request
+            pooled, exact = self.pooled, self.exact or self._standing()
+            is_outdated = exact is None and pooled is not None and pooled.is_outdated(name)
+            if visit.answered and not (is_outdated or (pooled and self.exact)):
+                return
+            self.requests += 1
+            visit.exchanges += 1
+            visit.asked_at = -math.inf
+            if pooled is None:
+                visit.request = SummaryRequest(self.requests)
+            elif exact is not None:
+                visit.request = pooled.request_at(self.requests, exact)
+            else:
+                visit.request = pooled.request(self.requests, name)
         if now >= visit.asked_at + _ASK_AGAIN:
             visit.asked_at = now
             self.out.append(Reply(self.roster.by_name[name].route, visit.request))
 
-    def _pooled(self) -> Snapshot | None:
-        pooling, estimate, last, group = self.pooling, self.estimate, self.finished, self.snapshot
-        if pooling is None or estimate is None:
+    def _pooled_snapshot(self) -> Snapshot | None:
+        pooled, standing, group = self.pooled, self._standing(), self.snapshot
+        if pooled is None:
             return None
-        schema, incumbent = pooling.schema, estimate.incumbent
-        if estimate.is_guess_good and last is not None:
-            schema, incumbent = (
-                last.schema,
-                last.incumbent._replace(loss=incumbent.loss, gap=incumbent.gap, proven=False),
-            )
+        schema = pooled.cohort.schema if standing is None else standing.schema
+        incumbent = pooled.incumbent if standing is None else standing.incumbent
         view, peers, reached = (group.view, group.peers, group.round) if group else (0, (), 0)
         rows, names = sum(kept.summary.rows for kept in self.kept.values()), tuple(sorted(self.kept))
         return Snapshot(
@@ -274,8 +275,7 @@ class KeepingRegistry(Registry):
             each.status.trouble for each in self.roster.live()
         ):
             return ""  # everybody is here, so the group's model is on its way
-        gap = pooled.incumbent.gap
-        return "converged" if gap is not None and gap <= self.settings.aim else PROVISIONAL
+        return pooled.incumbent.verdict or PROVISIONAL
 
     def _show(self, snapshot: Snapshot, verdict: str) -> None:
         snapshot = self._labelled(snapshot, verdict)
@@ -327,5 +327,5 @@ class KeepingRegistry(Registry):
         )
 
 
-def _same_moments(old: Summary, new: Summary) -> bool:
-    return pack(old._replace(number=0, expansion=None)) == pack(new._replace(number=0, expansion=None))
+def _has_succeeded(snapshot: Snapshot | None) -> bool:
+    return snapshot is not None and snapshot.incumbent.verdict in ("converged", "separable")

@@ -3,10 +3,11 @@
 from daeron_node.model.linear import LinearObjective
 from daeron_node.node.effects import COORDINATOR, SavePooled, Task
 from daeron_node.node.process import Process
-from daeron_node.node.summaries import summarise
 from daeron_node.protocol.messages import Pooled
-from daeron_node.protocol.shapes import check_snapshot, check_summary_request, require
+from daeron_node.protocol.shapes import check_snapshot, require
 from daeron_node.protocol.summaries import Summary, SummaryRequest
+from daeron_node.protocol.summary_checks import check_summary_request
+from daeron_node.visits.summarise import summarise
 
 
 class Visit:
@@ -37,6 +38,6 @@ class Visit:
             if self.request is not None and self.request.number == request.number:
                 self.request = None
 
-        return Task(
-            "evaluation", lambda: summarise(rows, request, last, self.process.settings.intercept), finish
-        )
+        objective = rows.objective
+        assert isinstance(objective, LinearObjective)
+        return Task("evaluation", lambda: summarise(objective, rows.schema, request, last), finish)

@@ -287,12 +287,13 @@ def why_no_errors(settings: Settings, size: int) -> str:
     if settings.loss not in FAMILIES:
         return "a custom objective has no model of the rows"
     family = FAMILIES[settings.loss]
+    is_kinked_and_pooled = settings.keep_departed and not family.has_noise_model
     reasons = {
         "a penalty biases the coefficients": settings.l1 or settings.l2 or settings.tune,
         "they don't hold under a constraint": settings.constraint,
         family.no_errors: family.no_errors,
         "only --method auto measures them": settings.method != "auto",
-        "the sites' summaries don't give them": settings.keep_departed,
+        "with a kink in the loss, summaries don't give them": is_kinked_and_pooled,
         f"they are measured for up to {MOST_ERRORS:,} coefficients": size > MOST_ERRORS,
     }
     return next((reason for reason, holds in reasons.items() if holds), "")

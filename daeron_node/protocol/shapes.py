@@ -11,7 +11,6 @@ from daeron_node.protocol.profiles import Profile, numeric_names
 from daeron_node.protocol.schema import Schema, feature_count
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Incumbent, Member, Plan, Site, Snapshot, View, is_valid_name
-from daeron_node.protocol.summaries import Summary, SummaryRequest
 
 LONGEST_PATIENCE = 3600.0
 MAX_COMPLETE = 128
@@ -169,28 +168,6 @@ def check_summary_capacity(sites: int, schema: Schema) -> None:
         raise InputError(
             f"with {features} features, --keep-departed has a limit of {most:,} sites; forget one"
         )
-
-
-def check_summary_request(request: SummaryRequest) -> None:
-    size = dimension(request.schema) if request.schema else 0
-    fits = len(request.basis) == len(request.point) and _fit_or_lack(size, request.point)
-    require(fits and request.width >= 0, "a request for a summary doesn't fit its columns")
-
-
-def check_summary(summary: Summary) -> None:
-    size, near = dimension(summary.schema), summary.expansion
-    fits = (
-        0 < summary.rows < 2**40
-        and 0 < summary.weight < 1e200
-        and len(summary.signs) == len(summary.schema.labels)
-    )
-    for point, loss, gradient, centre, factor in (summary.moments, *([near.quadratic] if near else [])):
-        fits = fits and loss >= 0 and _fit(size, point, gradient) and _fit_or_lack(size - 1, centre)
-        fits = fits and 0 < len(factor) <= size == factor.shape[1]
-    fits = fits and (
-        near is None or (_fit(size, near.basis) and min(near.width, near.bias, near.residual) >= 0)
-    )
-    require(fits, "a summary doesn't fit its columns")
 
 
 def check_arrays(arrays: Arrays) -> None:

@@ -8,14 +8,16 @@ from daeron_node.limits import MAX_MESSAGE_BYTES
 from daeron_node.protocol.codec import BadMessage, pack, unpack
 from daeron_node.protocol.profiles import Profile
 from daeron_node.protocol.settings import Settings, differences
-from daeron_node.protocol.shapes import check_profile, check_summary, require
+from daeron_node.protocol.shapes import check_profile, require
 from daeron_node.protocol.state import is_valid_name
 from daeron_node.protocol.summaries import Summary
+from daeron_node.protocol.summary_checks import check_summary
 from daeron_node.records import layout
 from daeron_node.records.checkpoint import framed, unframed
 from daeron_node.records.files import Warn, make_private_folder, write_atomically
+from daeron_node.records.first_summaries import FirstKept, upgraded
 
-FORMAT = 1
+FORMAT = 2
 _MAGIC = b"DAERONSM"
 
 
@@ -26,6 +28,14 @@ class Kept(NamedTuple):
     settings: Settings
     profile: Profile = Profile()
     replicas: tuple[str, ...] = ()  # the other names under which these rows have visited
+
+
+def _from_bytes(data: bytes) -> Kept:
+    body = unframed(data, _MAGIC, FORMAT)
+    if data[len(_MAGIC)] > 1:  # the format, which follows the magic
+        return unpack(Kept, body)
+    first = unpack(FirstKept, body)
+    return Kept(first.name, first.time, upgraded(first.summary), first.settings)
 
 
 class SummaryFiles:
@@ -44,7 +54,7 @@ class SummaryFiles:
         for path in sorted(self.folder.glob("*.summary")):
             try:
                 with open(path, "rb") as file:
-                    kept = unpack(Kept, unframed(file.read(MAX_MESSAGE_BYTES), _MAGIC, FORMAT))
+                    kept = _from_bytes(file.read(MAX_MESSAGE_BYTES))
                 check_summary(kept.summary)
                 check_profile(kept.profile, kept.summary.schema)
                 require(is_valid_name(kept.name) and self._path(kept.name) == path, "it is another site's")

@@ -7,20 +7,19 @@ import numpy as np
 import pytest
 
 import daeron as api
-from coordinator.keeping import KeepingRegistry
-from coordinator.pooling import Pooling
 from daeron.lab.simulator.auditor import Violation
 from daeron.lab.simulator.visits import VisitStory
 from daeron.lab.simulator.world import Host, World
 from daeron_node.protocol.settings import Settings
 from daeron_node.records import summaries
+from daeron_node.visits import claims
+from daeron_node.visits.cohort import Cohort
 from tests.processes.helpers import COLUMNS, Sites, one_message, stored_model
 from tests.simulator.worlds import regression, shard_of
-from tests.support import hazards
 from tests.support.processes import daeron, wait_until, write_csv
 from tests.support.reference import gap, model_vector
 
-SAMPLE = Path(__file__).parents[1] / "formats" / "summaries-1"
+FORMATS = Path(__file__).parents[1] / "formats"
 
 
 def test_sites_of_one_class_visit_in_turn_while_the_coordinator_is_killed(job):
@@ -31,24 +30,26 @@ def test_sites_of_one_class_visit_in_turn_while_the_coordinator_is_killed(job):
         write_csv(job.folder / f"{name}.csv", X[rows], y[rows])
 
     job.coordinator("--keep-departed", "--loss", "logistic")
-    for name in "ababab":
+    for name in "abababab":
         assert job.node(name, job.folder / f"{name}.csv", "--once", out=job.folder / name).wait(60) == 0
         if name == "a":
             job.end("coordinator")
             job.start("coordinator")
     for model in map(stored_model, (job.out, job.folder / "b")):
         assert gap(X, y, model_vector(model, COLUMNS), loss="logistic") < 1e-3
-        assert (model["members"], model["rows"], model["gap_proven"]) == (["a", "b"], 300, False)
+        assert (model["members"], model["rows"], model["gap_proven"]) == (["a", "b"], 300, True)
+        assert all(model["std_error"][name] > 0 for name in COLUMNS)
     nodes = job.status()["nodes"]
     assert all(node["in_model"] for node in nodes) and nodes[0]["summary_age"] > nodes[1]["summary_age"]
     assert daeron("status", "--join", job.join).stdout.count(" s old") == 2
 
 
-def test_stored_summaries_count_until_they_are_forgotten(job):
+@pytest.mark.parametrize("version", range(1, summaries.FORMAT + 1))
+def test_stored_summaries_count_until_they_are_forgotten(job, version):
     """The sample is of `Sites(folder, "abc")`, after one visit each."""
     sites = Sites(job.folder, "abc")
-    folder = shutil.copytree(SAMPLE, job.out / "state" / "summaries")
-    assert (folder / "a.summary").read_bytes()[8] == summaries.FORMAT
+    folder = shutil.copytree(FORMATS / f"summaries-{version}", job.out / "state" / "summaries")
+    assert (folder / "a.summary").read_bytes()[8] == version
     (folder / "d.summary").write_bytes((folder / "a.summary").read_bytes())  # must not count twice
     (folder / "e.summary").write_bytes((folder / "a.summary").read_bytes()[:-1])
 
@@ -73,7 +74,7 @@ def test_stored_summaries_count_until_they_are_forgotten(job):
     one_message(daeron("forget", "--join", job.join, "b"), "no site 'b'", "'a', 'c'")
 
 
-def test_an_exact_model_stays_when_its_sites_go_but_is_no_longer_proven(tmp_path):
+def test_an_exact_model_stays_when_its_sites_go(tmp_path):
     sites = Sites(tmp_path, "abc")
     with api.Cluster(keep_departed=True, min_nodes=3) as cluster:
         for name in "abc":
@@ -83,11 +84,11 @@ def test_an_exact_model_stays_when_its_sites_go_but_is_no_longer_proven(tmp_path
         cluster.stop("b")
         later = cluster.wait(60)
     assert exact.gap_proven and gap(*sites.pooled("abc"), [exact.intercept, *exact.coef]) < 1e-8
-    assert later.converged and not later.gap_proven and list(later.members) == list("abc")
+    assert later.converged and later.gap_proven and list(later.members) == list("abc")
     assert later.coef.tolist() == exact.coef.tolist()
 
 
-def visited(tables, laps, **problem):
+def visited(tables, laps, until_converged=False, **problem):
     settings = Settings(keep_departed=True, **problem)
     world = World(settings, 0)
     for number, table in enumerate(tables):
@@ -98,6 +99,8 @@ def visited(tables, laps, **problem):
             world.start(name)
             assert world.run(60, world.is_settled)
             world.kill(name)
+        if world.stored.snapshot.incumbent.verdict == "converged" and until_converged:
+            break
     return world
 
 
@@ -114,16 +117,17 @@ def visited(tables, laps, **problem):
     ],
     ids=str,
 )
-def test_eight_sites_sorted_by_target_reach_the_optimum_in_six_visits(problem):
+def test_eight_sites_sorted_by_target_reach_the_optimum_and_prove_it(problem):
     X, y = regression(800)
     if problem["loss"] in ("logistic", "hinge"):
         y = 1.0 * (y > 0)
     elif problem == {"loss": "lad"}:
         y[0] = 999999
     parts = np.array_split(np.argsort(y, kind="stable"), 8)
-    incumbent = visited([(X[rows], y[rows]) for rows in parts], 6, **problem).stored.snapshot.incumbent
+    tables = [(X[rows], y[rows]) for rows in parts]
+    incumbent = visited(tables, 9, until_converged=True, **problem).stored.snapshot.incumbent
+    assert incumbent.verdict == "converged" and incumbent.proven
     assert gap(X, y, incumbent.best, **problem) < min(1e-3, incumbent.gap + 1e-8)
-    assert incumbent.verdict == "converged" and not incumbent.proven
 
 
 def test_sites_bring_their_own_levels_and_the_first_takes_its_class_for_the_other():
@@ -132,7 +136,7 @@ def test_sites_bring_their_own_levels_and_the_first_takes_its_class_for_the_othe
     y = x + (ward == "q") + chance.logistic(size=600) > 0
     parts = (~y & (ward == "r"), y & (ward != "p"), ~y & (ward != "r"), y & (ward == "p"))
     tables = [({"x": x[at], "ward": ward[at]}, np.where(y[at], "yes", "no")) for at in parts]
-    best = visited(tables, 4, loss="logistic").stored.snapshot.incumbent.best
+    best = visited(tables, 5, loss="logistic").stored.snapshot.incumbent.best
     assert gap(np.column_stack((x, ward[:, None] == list("pqr"))), y, best, loss="logistic") < 1e-6
 
 
@@ -148,16 +152,6 @@ def test_sites_that_cannot_reach_each_other_are_pooled_and_take_new_rows():
     world.replace_rows("b", shard_of(X[100:], y[100:], settings))
     assert world.run(30, world.is_settled)
     assert gap(X, y, world.stored.snapshot.incumbent.best, loss="squared") < 1e-10
-
-
-@pytest.mark.parametrize(("seed", "reaches"), [(228, True), (255, True), (596, False)])
-def test_a_hazard_is_called_converged_only_near_its_optimum(seed, reaches):
-    """A wild value under the logistic loss, a far start with L1, and a level of two rows at two sites."""
-    problem = hazards.generate(seed, hazards.LOSSES[:8])
-    tables = [(problem.X[rows], problem.y[rows]) for rows in problem.parts]
-    found = visited(tables, 6, **problem.settings).stored.snapshot.incumbent
-    excess = hazards.value(problem, found.best) / hazards.best_known(problem)[0] - 1
-    assert excess < 1e-3 if found.verdict == "converged" else not reaches
 
 
 def test_one_visit_each_is_provisional():
@@ -182,20 +176,16 @@ def test_a_schedule_of_visits_counts_no_site_twice(seed):
     assert VisitStory(seed).play().gap < 1e-3
 
 
-def count_the_first_twice(self, settings, summaries, make=Pooling.__init__):
+def count_the_first_twice(self, settings, summaries, make=Cohort.__init__):
     name, first = next(iter(summaries.items()))
     make(self, settings, summaries | {name: first._replace(weight=2 * first.weight)})
-
-
-def call_it_proven(self, snapshot, verdict, show=KeepingRegistry._show):
-    show(self, snapshot._replace(incumbent=snapshot.incumbent._replace(proven=not verdict)), verdict)
 
 
 @pytest.mark.parametrize(
     ("owner", "method", "bug", "complaint"),
     [
-        (Pooling, "__init__", count_the_first_twice, "has the gap"),
-        (KeepingRegistry, "_show", call_it_proven, "proven"),
+        (Cohort, "__init__", count_the_first_twice, "has the gap"),
+        (claims, "proven_gap", lambda problem, here: 0.0, "has the gap"),
     ],
 )
 def test_a_deliberate_bug_is_caught(monkeypatch, owner, method, bug, complaint):

@@ -32,9 +32,6 @@ class VisitStory(Story):
             world.summaries
         ):
             raise Violation(f"at {world.now:.3f} s, the model is not of the sites that have left a summary")
-        seen = min(world.hosts[name].busy_until for name in snapshot.members)
-        if incumbent.proven and seen < world.now - 3 * world.settings.timeout:
-            raise Violation(f"at {world.now:.3f} s, a gap is called proven on an old summary")
         if not incumbent.verdict:
             return
         hosts = [
@@ -43,10 +40,11 @@ class VisitStory(Story):
         ]
         if snapshot.rows != sum(len(host.shard.target) for host in hosts):
             raise Violation(f"at {world.now:.3f} s, some rows are counted twice, or not at all")
-        exact = incumbent.proven or world.settings.loss == "squared"
-        if exact or incumbent.verdict == "converged":
+        if incumbent.verdict == "converged" and not incumbent.proven:
+            raise Violation(f"at {world.now:.3f} s, a model is called converged, and is not proven")
+        if incumbent.proven:
             gap = gap_of(snapshot, hosts, world.settings)
-            if not gap < (EXACT if exact else _NEAR):
+            if not gap < min(incumbent.gap or 0.0, _NEAR) + EXACT:
                 raise Violation(f"at {world.now:.3f} s, a {incumbent.verdict} model has the gap {gap:.1e}")
 
     def _look(self) -> bool:

@@ -18,6 +18,7 @@ from daeron_node.protocol.statistics import Statistics
 _EXACT = 1e-9
 _LOOSEST = 1e-4  # where the objective's own rounding allows no smaller gap
 _MOST_ATTEMPTS = 100
+_UNBOUNDED = 1e90
 
 
 def fit_custom(settings: Settings, size: int, start: Floats | None) -> Program[Incumbent]:
@@ -30,7 +31,7 @@ def fit_custom(settings: Settings, size: int, start: Floats | None) -> Program[I
     for _ in range(_MOST_ATTEMPTS):
         search.gained = 0.0
         yield from search.descend(share, most_exchanges)
-        if oracle.exchanges >= most_exchanges:
+        if oracle.exchanges >= most_exchanges or np.abs(search.best.point).max() > _UNBOUNDED:
             break
         rough_size = search.size()
         yield from search.rescale()
