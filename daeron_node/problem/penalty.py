@@ -45,7 +45,7 @@ class Penalty:
         return np.asarray(found)
 
     def on_coefficients(self, value: float, size: int, otherwise: float = 0.0) -> Floats:
-        values = np.full(size, value)
+        values = np.full(size, float(value))
         values[: self.intercepts] = otherwise
         return values
 

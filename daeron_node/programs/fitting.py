@@ -3,6 +3,7 @@
 from daeron_node.arrays import Floats
 from daeron_node.programs.base import Program
 from daeron_node.programs.fit import Fit
+from daeron_node.programs.interior_point import interior_point, suits_interior_point
 from daeron_node.programs.levels import longest_text_column
 from daeron_node.programs.newton import newton
 from daeron_node.programs.problem import Problem
@@ -19,4 +20,5 @@ def minimise(
         problem = problem._replace(census=problem.census._replace(large_sites=0.0))
     if has_long_column or problem.size <= WIDEST_FACTOR:
         return newton(problem, start, is_rough, earlier)
-    return wide(problem, start if earlier is None else earlier.position.point, is_rough)
+    program = interior_point if suits_interior_point(problem) else wide
+    return program(problem, start if earlier is None else earlier.position.point, is_rough)

@@ -11,6 +11,7 @@ from daeron_node.questions.outline import Outline, Parts, probes
 
 _CONSTANT = 1e-12  # a column whose variance is under this share of its mean square
 _LEAST_DIAGONAL = 1e-8  # of the whole one; Woodbury's identity loses as many digits
+JITTER = 1e-14  # of the diagonal, for columns that repeat each other
 _PANEL = 128
 
 
@@ -79,7 +80,7 @@ class Preconditioner:
         is_usable = self.inverse_diagonal[head] > 0
         head = head[is_usable]
         covariance = gram[np.ix_(is_usable, is_usable)] - np.outer(self.sums[head], self.means[head])
-        np.fill_diagonal(covariance, (1 + _LEAST_DIAGONAL) / self.inverse_diagonal[head])
+        np.fill_diagonal(covariance, (1 + JITTER) / self.inverse_diagonal[head])
         block = Cholesky(covariance)
 
         def solve(gradient: Floats) -> Floats:

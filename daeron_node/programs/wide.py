@@ -62,15 +62,8 @@ def wide(problem: Problem, start: Floats | None, is_rough: bool = False) -> Prog
     """`start` is a model of similar rows, if there is one. Raises OverflowError if no loss is finite."""
     schedule = Schedule(problem, start is None)
     ending = WideEnding(problem, is_rough)
-    centre = _centre(problem)
-    point = _feasible(problem, problem.constant_model() if start is None else start)
-    ahead = Expand(point, problem.census.weight, centre, schedule.smoothing, False, fold=problem.fold)
-    here = Position(ahead, (yield from ask(ahead)))
-    if start is not None and is_far_off(problem, here):
-        return (yield from wide(problem, None, is_rough))
-    if here.totals.overflows:
-        raise OverflowError("the loss of a constant model is not finite")
-
+    here = yield from first_position(problem, start, schedule)
+    ahead, centre = here.asked, here.asked.centre
     directions = Directions(problem, centre)
     attempts = Attempts(directions)
     direction = yield from directions.find(here)
@@ -111,6 +104,20 @@ def wide(problem: Problem, start: Floats | None, is_rough: bool = False) -> Prog
         is_proven = bound < min(ending.aim, here.totals.loss) and not here.totals.runaways
         direction = direction._replace(decrement=0.0) if is_proven else (yield from directions.find(here))
     return Fit(ending.conclude(verdict, here, direction, bound), here, direction, Frame(centre))
+
+
+def first_position(problem: Problem, start: Floats | None, schedule: Schedule) -> Program[Position]:
+    """At `start`, or at a constant model if there is none or it is far off."""
+    point = _feasible(problem, problem.constant_model() if start is None else start)
+    asked = Expand(
+        point, problem.census.weight, _centre(problem), schedule.smoothing, False, fold=problem.fold
+    )
+    here = Position(asked, (yield from ask(asked)))
+    if start is not None and is_far_off(problem, here):
+        return (yield from first_position(problem, None, schedule))
+    if here.totals.overflows:
+        raise OverflowError("the loss of a constant model is not finite")
+    return here
 
 
 def _centre(problem: Problem) -> Floats:

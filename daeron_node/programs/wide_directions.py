@@ -9,7 +9,7 @@ from collections import deque
 
 import numpy as np
 
-from daeron_node.arrays import Floats
+from daeron_node.arrays import Floats, Integers
 from daeron_node.model.lbfgs import Pair, correction, inverse_times
 from daeron_node.problem.factors import shifted
 from daeron_node.problem.geometry import Geometry
@@ -29,6 +29,7 @@ _SPARE_PROBES = 4
 _WIDEST_WHOLE = 1024
 _NARROWEST_SKETCH, _WIDEST_SKETCH = 16, 256
 _WIDEST_BLOCK = 1000
+_NEGLIGIBLE = 100  # times the curvature of the loss, in the penalty
 _STEPS_BEFORE_SKETCH, _STEPS_BEFORE_BLOCK = 8, 3  # which cost about as much, and may be enough
 _KINK_RENEWAL = 8  # steps; other curvature settles, and is renewed ever more rarely
 _MOST_CLASSES = 8  # for a working set, which takes a product for each pair of them
@@ -48,6 +49,16 @@ def sketch_rank(problem: Problem) -> int:
         return whole
     rank = min(affordable, _WIDEST_SKETCH, whole // 4)
     return 0 if is_sparse(problem) or rank < _NARROWEST_SKETCH else rank
+
+
+def heaviest(problem: Problem, diagonal: Floats, ridge: Floats, count: int) -> Integers:
+    """The coefficients that are in most rows, and that those rows hold most firmly beside the penalty."""
+    rows_in_use = problem.census.tamed_feature_squares / np.maximum(problem.typical_sizes()[1:] ** 2, 1e-300)
+    weakness = ridge[1:] / np.maximum(diagonal[1:], 1e-300) + 1 / np.clip(
+        rows_in_use, 1.0, problem.census.rows
+    )
+    found = np.argsort(weakness)[:count]
+    return np.sort(1 + found[weakness[found] < _NEGLIGIBLE])
 
 
 def diagonal_geometry(problem: Problem, centre: Floats, diagonal: Floats) -> Geometry:
@@ -136,8 +147,8 @@ class Directions:
             asked = asked._replace(rank=self.rank, scales=self._probe_scales())
         elif is_rich and problem.penalty.smooth and problem.classes == 1:
             count = min(_WIDEST_BLOCK, int(problem.census.cells**0.5))
-            heaviest = 1 + np.argsort(-self.preconditioner.variances)[:count]
-            asked = asked._replace(new=np.sort(heaviest))
+            ridge = np.full(problem.size, problem.penalty.l2)
+            asked = asked._replace(new=heaviest(problem, self.geometry.diagonal - ridge, ridge, count))
         parts = yield from ask(asked)
         self.geometry = diagonal_geometry(problem, asked.centre, parts.diagonal)
         self.preconditioner = Preconditioner(problem, asked, parts)

@@ -10,7 +10,7 @@ from daeron_node.problem.active_set import ActiveSet
 from daeron_node.problem.geometry import Geometry
 from daeron_node.problem.penalty import soft_threshold
 from daeron_node.programs.base import Program, ask
-from daeron_node.programs.preconditioners import Cholesky
+from daeron_node.programs.preconditioners import JITTER, Cholesky
 from daeron_node.programs.problem import Problem
 from daeron_node.questions.base import from_triangle
 from daeron_node.questions.outline import Outline
@@ -18,7 +18,6 @@ from daeron_node.questions.outline import Outline
 LARGEST = 3200  # coordinates. Those in use may fill three quarters of it.
 _LEAST_NEWCOMERS = 200
 _NEAR = 0.2  # a coefficient at 0 whose gradient is within this share of the L1 penalty may be needed soon
-_RIDGE = 1e-10  # of the diagonal, for columns that repeat each other
 _SMALL = 200  # a programme of this size needs no warm start
 
 
@@ -98,7 +97,7 @@ class WorkingSet:
         index, gram, limits = self.index, self.gram, self.limits
         is_coefficient = index >= self.problem.classes
         diagonal = np.maximum(gram.diagonal(), 1e-3 / np.maximum(geometry.inverse_diagonal[index], 1e-290))
-        ridge = np.where(is_coefficient | (gram.diagonal() <= 0), _RIDGE * diagonal, 0.0)
+        ridge = np.where(is_coefficient | (gram.diagonal() <= 0), JITTER * diagonal, 0.0)
 
         def invert(free: Integers) -> Cholesky:
             block = gram.take(free, axis=0).take(free, axis=1)

@@ -8,6 +8,7 @@ from daeron_node.questions.base import Question
 from daeron_node.questions.expand import Expand
 from daeron_node.questions.held_out import LocateScores, Validate
 from daeron_node.questions.information import Inform
+from daeron_node.questions.interior import Advance, Linearise, Search
 from daeron_node.questions.outline import Outline
 from daeron_node.questions.probe import Probe
 from daeron_node.questions.residuals import Residuals
@@ -20,6 +21,9 @@ QUESTIONS: list[type[Any]] = [
     Expand,
     Probe,
     Outline,
+    Linearise,
+    Search,
+    Advance,
     FeatureMoments,
     Inform,
     Residuals,

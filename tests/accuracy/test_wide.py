@@ -7,11 +7,12 @@ import pytest
 from scipy import signal, sparse
 from sklearn.linear_model import Lasso, LogisticRegression
 
+from benchmarks.wide import hashed_texts
 from daeron.lab.simulator.world import World
 from daeron_node.data import sparse as sparse_rows
 from daeron_node.model import linear
 from daeron_node.problem.coordinates import translate
-from daeron_node.programs import fitting, wide_directions, working_set
+from daeron_node.programs import fitting, interior_point, wide_directions, working_set
 from daeron_node.programs.analysis import analyse
 from daeron_node.protocol.schema import Schema, numbered
 from daeron_node.protocol.settings import Settings
@@ -149,6 +150,45 @@ def test_a_working_set_grows_until_it_holds_the_lasso():
     model = in_all_columns(done, 4000)
     assert done.found.proven and done.exchanges <= 20 and np.count_nonzero(judge.coef_) > 400
     assert model == pytest.approx(np.append(judge.intercept_, judge.coef_), abs=1e-3)
+
+
+@pytest.mark.parametrize("curvature", ["block"], indirect=True)
+@pytest.mark.parametrize(
+    "problem",
+    [
+        {"loss": "hinge", "l2": 1e-3},
+        {"loss": "hinge", "l1": 3e-3, "intercept": False},
+        {"loss": "lad", "l1": 5e-3},
+        {"loss": "quantile", "quantile": 0.2, "l1": 2e-3, "l2": 1e-3},
+    ],
+    ids=str,
+)
+def test_the_interior_point_method_from_a_small_head(curvature, problem, monkeypatch):
+    monkeypatch.setattr(interior_point, "_FIRST_HEAD", 20)
+    monkeypatch.delattr(interior_point, "wide")
+    X, y = hashed_texts(250, columns=600)
+    model = check(X.toarray(), target_for(problem["loss"], y), X, **problem)
+    assert "l1" not in problem or 20 < np.count_nonzero(model) < 300
+
+
+@pytest.mark.parametrize("problem", [{"loss": "hinge", "l2": 1e-4}, {"loss": "lad", "l1": 1e-3}], ids=str)
+def test_a_kink_on_ten_thousand_texts_takes_at_most_200_exchanges(problem):
+    X, scores = hashed_texts(10_000)
+    done = finish(X, target_for(problem["loss"], scores), sites=2, **problem)
+    assert done.found.proven and done.found.gap <= 1.01e-4 and done.exchanges <= 200
+
+
+@pytest.mark.parametrize("curvature", ["block"], indirect=True)
+@pytest.mark.parametrize(("loss", "penalty"), [("squared", "l1"), ("logistic", "l2"), ("hinge", "l2")])
+def test_cross_validation_follows_the_path_of_the_whole_curvature(curvature, loss, penalty, monkeypatch):
+    chance = np.random.default_rng(0)
+    X = sparse.random_array((200, 30), density=0.08, rng=chance, format="csr")
+    y = target_for(loss, X @ chance.normal(0, 3, size=30) + chance.normal(size=200))
+    ours = finish(X, y, sites=1, loss=loss, tune=penalty).found
+    monkeypatch.setattr(fitting, "WIDEST_FACTOR", 100)
+    theirs = finish(X, y, sites=1, loss=loss, tune=penalty).found
+    assert ours.proven and ours.statistics.path[:8] == pytest.approx(theirs.statistics.path[:8], rel=0.02)
+    assert ours.statistics.path[:, 1].min() == pytest.approx(theirs.statistics.path[:, 1].min(), rel=0.02)
 
 
 @pytest.mark.parametrize("curvature", ["whole", "block"], indirect=True)
