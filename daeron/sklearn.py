@@ -1,4 +1,4 @@
-"""scikit-learn estimators that fit on local node processes. They need the extra `sklearn`."""
+"""scikit-learn estimators. They need the extra `sklearn`."""
 
 from typing import Any, Self
 
@@ -17,21 +17,21 @@ except ImportError as error:
         "daeron.sklearn needs scikit-learn 1.6 or later: in daeron's folder, run pip install '.[sklearn]'"
     ) from error
 
-from daeron.api.fitting import DEFAULT_NODES, deal, start_nodes
+from daeron.api.fitting import deal, start_nodes
+from daeron.api.in_process import InProcessFit, needs_nodes
 from daeron.api.inputs import read_site
 from daeron.api.job import Job
 from daeron.api.messages import flags_explained, warn_caller
 from daeron.api.options import like, read_keywords
-from daeron.api.spare import keep_spare, take_spare
 from daeron.results.predict import probabilities
 from daeron_node.arrays import Floats
+from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.protocol.settings import CLASSIFIERS, LOG_LINK, LOSSES, Settings
 from daeron_node.records.model import Model, with_empty_columns
 
 __all__ = ["DaeronClassifier", "DaeronRegressor"]
 
-_ROWS_FOR_A_NODE = 1000
 _DEFAULTS = Settings()
 _CLASSIFIERS = (*CLASSIFIERS, "multinomial")
 
@@ -40,7 +40,7 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.non_deterministic = self.nodes != 1  # among several, the order of messages is up to the system
+        tags.non_deterministic = self.nodes not in (None, 1)  # among several nodes, timing matters
         return tags
 
     def _settings(self, losses: tuple[str, ...]) -> Settings:
@@ -58,23 +58,25 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
             return read_keywords(options)[0]
 
     def _solve(self, X: Any, y: Floats, weights: Floats | None, settings: Settings) -> Model:
-        nodes = min(max(len(y) // _ROWS_FOR_A_NODE, 1), DEFAULT_NODES)
-        if self.nodes is not None:
-            nodes = min(like(0, "nodes", self.nodes), len(y))
         with flags_explained():
             whole = read_site(X, y, settings, weights=weights)
-            nodes = min(nodes, len(whole.target))
-            shards = deal(whole, settings, nodes, "shuffle", 0)
-            job = Job(settings._replace(min_nodes=nodes), None, take_spare())
-            try:
-                start_nodes(job, shards)
-                model, doubts = job.wait(None)
-                keep_spare(job.cluster.release())
-            finally:
-                job.close()
+            if self.nodes is None and not needs_nodes(settings):
+                model, doubts = InProcessFit(settings, [whole], are_parts=True).run()
+            else:
+                model, doubts = self._solve_on_nodes(whole, settings)
         for doubt in doubts:
             warn_caller(doubt, ConvergenceWarning)
         return with_empty_columns(model)
+
+    def _solve_on_nodes(self, whole: Shard, settings: Settings) -> tuple[Model, list[str]]:
+        nodes = min(1 if self.nodes is None else like(0, "nodes", self.nodes), len(whole.target))
+        shards = deal(whole, settings, nodes, "shuffle", 0)
+        job = Job(settings._replace(min_nodes=nodes), None)
+        try:
+            start_nodes(job, shards)
+            return job.wait(None)
+        finally:
+            job.close()
 
     def _weights(self, sample_weight: Any, X: Any) -> Floats | None:
         if sample_weight is None:
@@ -98,7 +100,7 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
 class DaeronRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
     """Linear regression with the loss "lad", "quantile", "huber", "squared", "poisson" or "gamma".
 
-    The parameters are those of `daeron.fit`. Without `nodes`, there is one for each 1,000 rows, from 1 to 8.
+    The parameters are those of `daeron.fit`. Without `nodes`, the fit runs in this process.
     A fit sets `coef_`, `intercept_`, `n_iter_` (rounds), `converged_`, and `l1_` and `l2_`, which
     cross-validation chooses for a penalty that is "auto".
     """

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from daeron.api.churning import ChurningJob, plan_of, source_of
+from daeron.api.in_process import InProcessFit, needs_nodes
 from daeron.api.inputs import read_sites
 from daeron.api.job import Job, patience
 from daeron.api.messages import flags_explained, notify, warn_caller
 from daeron.api.model import Model
-from daeron.api.options import like, read_conditions, read_keywords
+from daeron.api.options import Conditions, OwnCode, like, read_conditions, read_keywords
+from daeron.api.watching import Watcher
 from daeron.local.sites import check_sites, node_names
 from daeron.results.sources import Source
 from daeron.text.graphs import split_warning
@@ -35,7 +37,7 @@ def fit(
     out: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Model:
-    """Fits a model with a coordinator and nodes that are processes on this machine.
+    """Fits a model in this process, or on node processes if `nodes`, `out` or another keyword needs them.
 
     `data` is an array, a sparse matrix, a frame, a dictionary of columns, a path or a `File`. Its rows are
     dealt to `nodes` nodes (8, or one for each row if there are fewer) as `split` and `seed` say. A list of
@@ -62,30 +64,53 @@ def fit(
             raise InputError(
                 f"the {len(shards)} tables of a list are one node each, so nodes can't be {nodes}"
             )
-        names = node_names(len(shards))
-        plan = plan_of(() if conditions.churn is None else conditions.churn, names, seconds, seed)
-        if warning := split_warning(settings.links, names):
-            notify(warning)
-        sources = _sources(data, bool(titles), len(names), split, seed)
-        job = ChurningJob(settings._replace(min_nodes=len(plan.present)), out, code, conditions)
-        try:
-            for name, source in zip(names, sources, strict=True):
-                job.add(name, shards.pop(0), source, name in plan.present)  # the nodes get their own copies
-            job.churn.play(plan.changes)
-            record, doubts = job.wait(seconds)
-        except KeyboardInterrupt:
-            if (best := job.after_interrupt()) is None:
-                raise
-            record, doubts = best
-        finally:
-            job.close(keep_history=True)
-        model = Model(record, job.history())
-        covered = [*record.details["members"], *record.details["replicas"]]
-        if out is not None and not missing_from(covered, settings):
-            _save(model, job.out)
+        has_faults = conditions.churn is not None or bool(options.get("delay_ms") or options.get("lose"))
+        if nodes is None and out is None and not (has_faults or needs_nodes(settings)):
+            here = InProcessFit(settings, shards, are_parts=not titles)
+            shards.clear()  # a table that had to be centred is not held twice
+            record, doubts = here.run(None, seconds, Watcher(settings))
+            model = Model(record, here.history)
+        else:
+            sources = _sources(data, bool(titles), len(shards), split, seed)
+            model, doubts = _on_nodes(settings, code, conditions, shards, sources, seconds, out)
     for doubt in doubts:
         warn_caller(doubt)
     return model
+
+
+def _on_nodes(
+    settings: Settings,
+    code: OwnCode,
+    conditions: Conditions,
+    shards: list[Shard],
+    sources: list[Source | None],
+    seconds: float | None,
+    out: str | os.PathLike[str] | None,
+) -> tuple[Model, list[str]]:
+    """It empties `shards`."""
+    names = node_names(len(shards))
+    plan = plan_of(
+        () if conditions.churn is None else conditions.churn, names, seconds, conditions.faults.seed
+    )
+    if warning := split_warning(settings.links, names):
+        notify(warning)
+    job = ChurningJob(settings._replace(min_nodes=len(plan.present)), out, code, conditions)
+    try:
+        for name, source in zip(names, sources, strict=True):
+            job.add(name, shards.pop(0), source, name in plan.present)  # the nodes get their own copies
+        job.churn.play(plan.changes)
+        record, doubts = job.wait(seconds)
+    except KeyboardInterrupt:
+        if (best := job.after_interrupt()) is None:
+            raise
+        record, doubts = best
+    finally:
+        job.close(keep_history=True)
+    model = Model(record, job.history())
+    covered = [*record.details["members"], *record.details["replicas"]]
+    if out is not None and not missing_from(covered, settings):
+        _save(model, job.out)
+    return model, doubts
 
 
 def _save(model: Model, out: Path) -> None:

@@ -10,30 +10,26 @@ import time
 from pathlib import Path
 from typing import Any
 
+from daeron.api.conclusion import INTERRUPTED, TIME_WAS_UP, conclude
 from daeron.api.messages import notify
 from daeron.api.options import like
 from daeron.local.cluster import COORDINATOR, LocalCluster
 from daeron.local.folders import holds_results
-from daeron.local.link import Link
 from daeron.remote.client import NoAnswer
 from daeron.results.logs import loss_history
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.protocol.messages import Overview
 from daeron_node.protocol.schema import listed
-from daeron_node.protocol.settings import Settings, missing_from
+from daeron_node.protocol.settings import Settings
 from daeron_node.records.files import make_folder
 from daeron_node.records.model import Model
-from daeron_node.records.remarks import replica_text, warnings_in
-from daeron_node.records.result import PARTIAL, PROVISIONAL, cautions, to_model
 from daeron_node.runtime.user_code import refuse_inside_a_node
 
 _LOOK_EVERY = 0.1
 
 
 class Job:
-    def __init__(
-        self, settings: Settings, out: str | os.PathLike[str] | None, link: Link | None = None
-    ) -> None:
+    def __init__(self, settings: Settings, out: str | os.PathLike[str] | None) -> None:
         refuse_inside_a_node()
         self.settings, self.temporary, self.owner = settings, out is None, os.getpid()
         self.out = Path(tempfile.mkdtemp(prefix="daeron-") if out is None else os.path.abspath(out))
@@ -45,7 +41,7 @@ class Job:
         self.hung: set[str] = set()
         self.last_history: list[dict[str, Any]] | None = None
         try:
-            self.cluster = LocalCluster(settings, self.out, notify, link=link)
+            self.cluster = LocalCluster(settings, self.out, notify)
         except BaseException:
             self._remove_folder()
             raise
@@ -78,7 +74,7 @@ class Job:
     def after_interrupt(self) -> tuple[Model, list[str]] | None:
         """As `wait`, at once. None if there is no model yet."""
         with self.lock, contextlib.suppress(DaeronError):
-            return self._conclude(self.cluster.overview(patience=2.0), False, "it was interrupted")
+            return self._conclude(self.cluster.overview(patience=2.0), False, INTERRUPTED)
         return None
 
     def _check_processes(self) -> None:
@@ -107,39 +103,12 @@ class Job:
         self.hung = hung
 
     def _conclude(
-        self, overview: Overview | None, settled: bool, cut_short: str = "the time was up"
+        self, overview: Overview | None, settled: bool, cut_short: str = TIME_WAS_UP
     ) -> tuple[Model, list[str]]:
         self.cluster.raise_failure()
-        snapshot = overview.snapshot if overview else None
-        if snapshot is None or snapshot.incumbent.loss is None:
-            raise DaeronError("the time was up before there was a model")
-        incumbent = snapshot.incumbent if settled else snapshot.incumbent._replace(verdict="")
-        doubts = cautions(self.settings, snapshot)
-        if incumbent.verdict == "separable":
-            doubts.append(
-                "the classes are separable, so the data doesn't settle the coefficients; "
-                "add a penalty, such as l2=0.001, for a definite model"
-            )
-        elif incumbent.verdict == PROVISIONAL:
-            doubts.append("the model is provisional: it rests on rough summaries of nodes that have gone")
-        elif incumbent.verdict not in ("converged", PARTIAL):
-            limit = self.settings.max_rounds
-            reason = "it gave up" + f" at max_rounds={limit}" * (0 < limit <= snapshot.round)
-            reason = reason if settled else cut_short
-            gap = "unknown" if incumbent.gap is None else f"{incumbent.gap:.1e}"
-            doubts.append(
-                f"the fit has not converged: {reason}. This is the best model so far, and its estimated gap "
-                f"is {gap}" + ("" if self.settings.tol is None else f" (aim {self.settings.tol:g})")
-            )
-        if missing := missing_from(snapshot.covered, self.settings):
-            doubts.append(f"the model lacks {listed(missing, 12)}, which require names")
+        model, doubts = conclude(self.settings, overview and overview.snapshot, "" if settled else cut_short)
         if not self.settings.keep_departed and (deaths := self._deaths()):
-            doubts.append(f"the model is of {snapshot.process_count} nodes, since {', and '.join(deaths)}")
-        model = to_model(self.settings, snapshot._replace(incumbent=incumbent))
-        for warning in warnings_in(model.details):
-            notify(f"warning: {warning}")
-        for name, holder in model.details["replicas"].items():
-            notify(replica_text(name, holder))
+            doubts.append(f"the model is of {model.details['nodes']} nodes, since {', and '.join(deaths)}")
         return model, doubts
 
     def history(self) -> list[dict[str, Any]]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from daeron.local.handover import park_shard
-from daeron.local.link import Link, open_link
+from daeron.local.link import open_link
 from daeron.remote.client import Client, NoAnswer
 from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError, InputError
@@ -50,12 +50,8 @@ class LocalCluster:
         secret_file: str = "",
         insecure: bool = False,
         monitor: str = "",
-        link: Link | None = None,
     ) -> None:
-        """With `inherited` shards this process is forked if it can be, which needs it to have no threads.
-
-        A `link` is a launcher that is running already, and `release` hands it back.
-        """
+        """With `inherited` shards this process is forked if it can be, which needs it to have no threads."""
         listen = parse_address(bind, "--bind")
         refuse_open_door(listen._replace(host=listen.host or "127.0.0.1"), bool(secret_file), insecure)
         self.settings, self.out, self.warn = settings, out, warn
@@ -65,7 +61,7 @@ class LocalCluster:
         self.parking = ""
         self.parked = 0
         self.client: Client | None = None
-        self.link, self.uninherited = (link, {}) if link else open_link(inherited)
+        self.link, self.uninherited = open_link(inherited)
         self.parked_as: dict[str, str] = {}
         self.revisions: dict[str, int] = {}  # of the rows that have been replaced
         self.closed = False
@@ -244,14 +240,6 @@ class LocalCluster:
         if self.client is not None and self.processes[COORDINATOR].running:
             with contextlib.suppress(NoAnswer):
                 self.client.ask(Stop(), Stop, patience=2.5)
-
-    def release(self) -> Link:
-        """Kills every process, so that nothing more is written, and gives up the launcher for another job."""
-        for name in self.processes:
-            self.send_signal(name, KILL)
-        self._wait_for(lambda: not any(process.running for process in self.processes.values()))
-        self._let_go()
-        return self.link
 
     def close(self) -> None:
         if not self.closed:

@@ -37,10 +37,8 @@ def newton(
         schedule = Schedule(problem, is_cold, here.asked.smoothing.width)
     else:
         schedule = Schedule(problem, is_cold)
-        frame = plain_frame(problem, problem.first_centre())
         point = problem.constant_model() if start is None else problem.penalty.snap(start)
-        first = _question(problem, point, frame, schedule)
-        here = Position(first, (yield from ask(first)))
+        here, frame = yield from _first_position(problem, point, schedule)
         gram = here.totals.gram
     if not is_cold and is_far_off(problem, here):
         return (yield from newton(problem, None, is_rough))
@@ -88,6 +86,24 @@ def newton(
     incumbent = ending.conclude(verdict, here, direction, bound)
     redundant = _redundant(problem, curvature.geometry, coarse)
     return Fit(incumbent._replace(redundant=redundant), here, direction, curvature.next_frame, curvature)
+
+
+def _first_position(problem: Problem, point: Floats, schedule: Schedule) -> Program[tuple[Position, Frame]]:
+    """With the frame of its Gram matrix.
+
+    A step by a curvature that is not resolved would move redundant columns by rounding, and without a penalty
+    nothing would bring them back. So such a curvature is asked for again first.
+    """
+    frame = plain_frame(problem, problem.first_centre())
+    question = _question(problem, point, frame, schedule)
+    totals = yield from ask(question)
+    if problem.penalty.absent and not totals.overflows:
+        curvature = factorise(problem, frame, totals.gram)
+        if not curvature.is_resolved:
+            frame = curvature.next_frame
+            question = _question(problem, point, frame, schedule)
+            totals = yield from ask(question)
+    return Position(question, totals), frame
 
 
 def newton_direction(problem: Problem, here: Position, geometry: Geometry) -> Direction:

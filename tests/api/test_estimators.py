@@ -10,17 +10,10 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from daeron.api.spare import discard_spares
 from daeron.sklearn import DaeronClassifier, DaeronRegressor
 
 
-@pytest.fixture(autouse=True, scope="module")
-def no_launcher_is_left():
-    yield
-    discard_spares()
-
-
-@parametrize_with_checks([DaeronRegressor(), DaeronClassifier(nodes=1)])
+@parametrize_with_checks([DaeronRegressor(), DaeronClassifier()])
 def test_scikit_learns_checks(estimator, check, monkeypatch):
     monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or one check skips itself
     check(estimator)
@@ -29,9 +22,9 @@ def test_scikit_learns_checks(estimator, check, monkeypatch):
 @pytest.mark.parametrize("rows", [50, 2000])
 def test_a_fit_that_is_tagged_as_deterministic_is(rows):
     X = np.random.default_rng(0).normal(size=(rows, 4))
-    fits = [DaeronRegressor(nodes=1).fit(X[:, 1:], X[:, 0]) for _ in range(2)]
+    fits = [DaeronRegressor().fit(X[:, 1:], X[:, 0]) for _ in range(2)]
     assert np.array_equal(fits[0].coef_, fits[1].coef_) and not get_tags(fits[0]).non_deterministic
-    assert get_tags(DaeronRegressor()).non_deterministic  # from 2,000 rows on, it takes several nodes
+    assert get_tags(DaeronRegressor(nodes=2)).non_deterministic
 
 
 @pytest.mark.parametrize("class_weight", ["balanced", {"b": 3.0}])
