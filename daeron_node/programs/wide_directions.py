@@ -97,9 +97,10 @@ class Directions:
         if is_renewed:
             yield from self._renew()
         self.steps += 1
-        self.is_newtons = uses_working_set or (self.is_whole and (is_renewed or problem.family.is_quadratic))
+        self.is_newtons = self.is_whole and (is_renewed or problem.family.is_quadratic)
         if uses_working_set:
             move = yield from self.working_set.move(self.blank, self.geometry, point, gradient)
+            self.is_newtons = self.working_set.is_exact
         elif penalty.smooth:
             move = -inverse_times(gradient, () if self.is_newtons else self.pairs, self.preconditioner.solve)
         else:
