@@ -8,7 +8,7 @@ from coordinator.actions import Event
 from coordinator.comparison import Described, disagreements
 from daeron_node.protocol.codec import pack
 from daeron_node.protocol.profiles import Disagreement, Remarks
-from daeron_node.protocol.schema import Schema, quoted
+from daeron_node.protocol.schema import coded_columns, Schema, quoted
 from daeron_node.protocol.state import name_order
 from daeron_node.records.remarks import disagreement_text, replica_text
 
@@ -26,7 +26,7 @@ class Refused(NamedTuple):
 def without_values(reason: str, schemas: Iterable[Schema]) -> str:
     """A refusal with the levels and labels of these schemas blanked, for anyone but the refused node."""
     for schema in schemas:
-        for values in (schema.labels, *(column.levels for column in schema.columns)):
+        for values in (schema.labels, *(column.levels for column in coded_columns(schema))):
             for value in values:
                 reason = reason.replace(quoted(value), "...")
     return reason

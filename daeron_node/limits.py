@@ -24,6 +24,13 @@ MAX_MODEL_BYTES = 256 * 2**20
 MAX_METHOD_ARRAYS = 16  # in one message of a user's method
 MAX_METHOD_NUMBERS = 3 * MAX_FEATURES
 LONGEST_LOGGED_MODEL = 128
+MAX_FORMULA_LENGTH = MAX_TEXT_LENGTH
+MAX_NESTING = 20  # of parentheses, calls, signs and powers
+MAX_TERMS = 1_000
+MAX_INTERACTION = 8  # variables in one term
+MAX_LEARNT = 50  # calls in a formula whose constants come from the rows of all sites
+MAX_DEGREE = 10
+MAX_SPLINE_COLUMNS = 50
 
 
 def check_feature_count(count: int) -> None:

@@ -73,7 +73,7 @@ def _is_one_of(row: Floats, sums: Floats) -> bool:
 
 def _rows_called_totals(table: Table) -> dict[int, str]:
     labels = {int(np.searchsorted(table.lines, line)): text for line, text in table.total_labels.items()}
-    for column in table.with_role("feature").values():
+    for column in (table.with_role("feature") | table.with_role("input")).values():
         if (levels := column.levels) and may_name_totals("\n".join(levels)):
             codes = [code for code, level in enumerate(levels) if TOTAL.search(level)]
             rows = np.flatnonzero(np.isin(column.values, codes))

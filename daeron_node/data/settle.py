@@ -54,7 +54,7 @@ def settle(stored: Table, reader: NumberReader) -> Table:
     reader.find_decimal(written)
     for field, column in columns.items():
         if field not in numeric:
-            columns[field] = _as_levels(field, column)
+            columns[field] = as_levels(field, column)
             if not (column.untyped or column.categorical or column.labels or field.known_levels):
                 _mention_missing_words(stored, field, columns[field])
         elif column.levels is None:
@@ -159,7 +159,7 @@ def too_large(where: str, value: float) -> InputError:
     )
 
 
-def _as_levels(field: Field, column: TypedColumn) -> TypedColumn:
+def as_levels(field: Field, column: TypedColumn) -> TypedColumn:
     if column.levels is None:
         column = _coded(field, column)
     levels = column.levels or ()

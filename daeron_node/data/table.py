@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from daeron_node.arrays import Integers
 from daeron_node.data.cells import Missing
-from daeron_node.data.options import Notify
+from daeron_node.data.options import Notify, ReadOptions
 from daeron_node.errors import InputError
 from daeron_node.protocol.schema import Schema, quoted
 
@@ -25,11 +25,18 @@ class Field:
 
     name: str
     index: int  # its place in the file
-    role: str  # "feature", "target", or one of ROW_TERMS
+    # "feature", "target", or one of ROW_TERMS. A formula or a filter reads each "input". What a formula makes
+    # of them may also be a "shift", which is its offset, or a "factor", which is only in interactions.
+    role: str
     kind: str  # "number", "text", "label", or "" for whatever the file holds
     missing: Missing
     unlabelled: bool = False  # the codes are meant, and not their labels
     known_levels: tuple[str, ...] = ()  # those of the model that is to be applied
+    use: str | None = None  # the kind that a formula or a filter asks for, if one reads or made the column
+
+    @classmethod
+    def of_term(cls, name: str, role: str, kind: str) -> "Field":
+        return cls(name, -1, role, kind, Missing(ReadOptions()), use=kind)
 
     @property
     def wants_levels(self) -> bool:
@@ -37,6 +44,8 @@ class Field:
 
     @property
     def way_out(self) -> str:
+        if self.use is not None:
+            return "leave it out of the formula or the filter"
         if self.role == "feature":
             return f"leave it out with --drop {quoted(self.name)}"
         return f"choose another --{self.role}"
@@ -102,6 +111,8 @@ class Table:
     sparse: "tuple[SparseRows, Schema] | None" = None  # features that are held apart, and their names
     total_labels: Mapping[int, str] = field(default_factory=dict)  # by line: a cell such as "East Total"
     is_array: bool = False  # its columns had places and no names
+    interactions: tuple[tuple[Field, ...], ...] = ()
+    undecided_rows: int = 0  # left out since a cell that the filter needs is missing
 
     @property
     def rows(self) -> int:

@@ -6,6 +6,7 @@ from daeron_node.arrays import Floats
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.problem.design import as_design
+from daeron_node.protocol.interactions import names_of, title_of, width_of
 from daeron_node.protocol.schema import listed, quoted
 
 DEFAULT_MIN_COUNT = 3
@@ -37,6 +38,17 @@ def check_min_count(shard: Shard, least: int, path: str) -> None:
         )
 
 
+def _cells(shard: Shard) -> list[tuple[str, tuple[str, ...], Floats]]:
+    """The rows in which each feature of an interaction is not 0."""
+    design, interactions = as_design(shard.features), shard.schema.interactions
+    ends = design.shape[1] - sum(map(width_of, interactions)) + np.cumsum(list(map(width_of, interactions)))
+    cells = []
+    for interaction, end in zip(interactions, ends, strict=True):
+        values = design.dense(np.arange(end - width_of(interaction), end))
+        cells.append((title_of(interaction), tuple(names_of(interaction)), (values != 0).sum(axis=0, dtype=float)))
+    return cells
+
+
 def _rare_levels(shard: Shard, least: int) -> list[str]:
     """In words, for each column that has any."""
     schema = shard.schema
@@ -47,6 +59,8 @@ def _rare_levels(shard: Shard, least: int) -> list[str]:
         for column in schema.columns:
             counted.append((column.name, column.levels, sums[start : start + len(column.levels)]))
             start += len(column.levels) or 1
+    if schema.interactions:
+        counted += _cells(shard)
     if schema.labels:
         label_rows = np.bincount(shard.target.astype(np.int64), minlength=len(schema.labels))
         counted.append((schema.target, schema.labels, label_rows.astype(float)))

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from daeron_node.arrays import Integers
 from daeron_node.errors import InputError
+from daeron_node.formula.basis import Basis, check_basis
 from daeron_node.limits import (
     MAX_CLASSES,
     MAX_LEVELS,
@@ -27,6 +28,8 @@ from daeron_node.protocol.indices import (
     pack_indices,
     unpack_indices,
 )
+from daeron_node.protocol.interactions import Column as Column
+from daeron_node.protocol.interactions import Interaction, cell_places, names_of, title_of, width_of, with_cells
 from daeron_node.protocol.names import arranged, is_event, match_levels
 from daeron_node.protocol.names import level_key as level_key
 from daeron_node.protocol.names import listed as listed
@@ -36,11 +39,6 @@ from daeron_node.protocol.names import quoted as quoted
 from daeron_node.protocol.names import sort_labels as sort_labels
 
 _FEW_COLUMNS = 1_000  # a table with more, all called x0, x1 and so on, has them packed
-
-
-class Column(NamedTuple):
-    name: str
-    levels: tuple[str, ...] = ()  # empty for a numeric column
 
 
 class Schema(NamedTuple):
@@ -58,10 +56,20 @@ class Schema(NamedTuple):
     # Each order that some site's file gives to the levels of a column or to the labels of the target.
     orders: tuple[Column, ...] = ()
     event: str = ""  # the label that comes last, whatever the files say
+    formula: str = ""  # that made the columns
+    basis: Basis = ()
+    interactions: tuple[Interaction, ...] = ()  # their features follow those of the columns
 
 
 def feature_count(schema: Schema) -> int:
-    return count_indices(schema.indices) + sum([len(levels) or 1 for _, levels in schema.columns])
+    of_columns = sum([len(levels) or 1 for _, levels in schema.columns])
+    return count_indices(schema.indices) + of_columns + sum(map(width_of, schema.interactions))
+
+
+def coded_columns(schema: Schema) -> list[Column]:
+    """Those with levels, also if they are only in interactions."""
+    crossed = (column for interaction in schema.interactions for column in interaction)
+    return list(dict.fromkeys(column for column in (*schema.columns, *crossed) if column.levels))
 
 
 def column_count(schema: Schema) -> int:
@@ -72,6 +80,8 @@ def column_numbers(schema: Schema) -> Integers | None:
     """The number of each column, if all are numeric and have names such as x7."""
     if schema.indices:
         return unpack_indices(schema.indices)
+    if schema.formula:
+        return None
     return indices_of("" if levels else name for name, levels in schema.columns)
 
 
@@ -119,7 +129,7 @@ def feature_names(schema: Schema) -> list[str]:
             names.extend(f"{name}={level}" for level in levels)
         else:
             names.append(name)
-    return names
+    return names + [name for interaction in schema.interactions for name in names_of(interaction)]
 
 
 def _check_labels(schema: Schema, labels: Sequence[str], held: str) -> None:
@@ -136,6 +146,7 @@ def validate(schema: Schema) -> Schema:
     check_feature_count(feature_count(schema))
     check_column_count(len(schema.columns))
     check_width(schema.width)
+    check_basis(schema.formula, schema.basis)
     _check_labels(schema, schema.labels, f"{quoted(schema.target)} has {listed(schema.labels, 6)}")
     if schema.indices:
         numbers = unpack_indices(schema.indices)
@@ -152,7 +163,7 @@ def validate(schema: Schema) -> Schema:
     check_level_count(sum(len(column.levels) for column in schema.columns))
     check_level_count(sum(len(order.levels) for order in schema.orders))
     names = [column.name for column in schema.columns]
-    levels_used = (level for column in (*schema.columns, *schema.orders) for level in column.levels)
+    levels_used = (level for column in (*coded_columns(schema), *schema.orders) for level in column.levels)
     longest = max((schema.target, *schema.labels, *names, *levels_used), key=len)
     if len(longest) > MAX_TEXT_LENGTH:
         raise InputError(f"{quoted(longest)} is longer than the limit of {MAX_TEXT_LENGTH:,} characters")
@@ -191,9 +202,12 @@ def merge(job: Schema, node: Schema) -> Schema:
             f"the objective has the dimension {feature_count(node):,} on the node "
             f"but {feature_count(job):,} in the job"
         )
+    if (job.formula, job.basis) != (node.formula, node.basis):
+        raise InputError("the node's columns come from another formula, or other knots and centres, than the job's")
     _check_spelling(f"the target {quoted(job.target)}", node.labels, job.labels)
     orders = tuple(sorted({*job.orders, *node.orders}))
     merged = _merge_features(job._replace(orders=orders), node)
+    merged = merged._replace(interactions=_merge_interactions(merged, node))
     labels = _united(Column(job.target, job.labels), node.labels, orders, job.event)
     merged = merged._replace(labels=labels, multiclass=job.multiclass or node.multiclass)
     _check_labels(
@@ -270,14 +284,31 @@ def _merge_columns(job: Schema, node: Schema) -> tuple[Column, ...]:
         )
     for column, place in zip(node.columns, places, strict=True):
         if place is not None and (column.levels or columns[place].levels):
-            known = columns[place]
-            _check_same_kind(column, known)
-            _check_spelling(f"column {quoted(known.name)}", column.levels, known.levels)
-            columns[place] = Column(known.name, _united(known, column.levels, job.orders))
+            columns[place] = _merge_levels(columns[place], column, job.orders)
     if extra:
         # x2 before x10, whichever node joined first.
         columns = sorted(columns + extra, key=lambda column: (len(column.name), column.name))
     return tuple(columns)
+
+
+def _merge_levels(known: Column, column: Column, orders: Sequence[Column]) -> Column:
+    _check_same_kind(column, known)
+    _check_spelling(f"column {quoted(known.name)}", column.levels, known.levels)
+    return Column(known.name, _united(known, column.levels, orders))
+
+
+def _merge_interactions(job: Schema, node: Schema) -> tuple[Interaction, ...]:
+    return tuple(
+        tuple(_merge_levels(known, column, job.orders) for known, column in zip(whole, part, strict=True))
+        for part, whole in _paired_interactions(node, job)
+    )
+
+
+def _paired_interactions(part: Schema, whole: Schema) -> list[tuple[Interaction, Interaction]]:
+    names = [[[column.name for column in each] for each in it.interactions] for it in (part, whole)]
+    if names[0] != names[1]:
+        raise InputError(f"the job's interactions are {listed(map(title_of, whole.interactions)) or 'none'}")
+    return list(zip(part.interactions, whole.interactions, strict=True))
 
 
 def _places(part: Schema, whole: Schema) -> list[int | None]:
@@ -310,7 +341,7 @@ def _check_spelling(what: str, on_node: Sequence[str], in_job: Sequence[str]) ->
 
 def positions(part: Schema, whole: Schema) -> Integers:
     """For each feature of `part`, its index among the features of `whole`. Raises InputError if one lacks."""
-    if (part.columns, part.indices) == (whole.columns, whole.indices):
+    if (part.columns, part.indices, part.interactions) == (whole.columns, whole.indices, whole.interactions):
         return np.arange(feature_count(whole), dtype=np.int64)
     if part.indices or whole.indices:
         wanted, available = column_numbers(part), column_numbers(whole)
@@ -327,15 +358,22 @@ def positions(part: Schema, whole: Schema) -> Integers:
     for column, place in zip(part.columns, _places(part, whole), strict=True):
         if place is None:
             raise InputError(f"the job has no column {quoted(column.name)}")
-        _check_same_kind(column, whole.columns[place])
-        if not column.levels:
-            found.append(starts[place])
-            continue
-        matched = match_levels(column.levels, whole.columns[place].levels)
-        if unknown := [level for level, at in zip(column.levels, matched, strict=True) if at is None]:
-            raise InputError(f"the job's column {quoted(column.name)} has no level {listed(unknown, 6)}")
-        found.extend(starts[place] + at for at in matched if at is not None)
+        found.extend(starts[place] + at for at in _level_places(column, whole.columns[place]))
+    start = starts[-1]
+    for own, interaction in _paired_interactions(part, whole):
+        found += (start + cell_places(list(map(_level_places, own, interaction)), interaction)).tolist()
+        start += width_of(interaction)
     return np.array(found, dtype=np.int64)
+
+
+def _level_places(column: Column, in_job: Column) -> list[int]:
+    _check_same_kind(column, in_job)
+    if not column.levels:
+        return [0]
+    matched = match_levels(column.levels, in_job.levels)
+    if unknown := [level for level, at in zip(column.levels, matched, strict=True) if at is None]:
+        raise InputError(f"the job's column {quoted(column.name)} has no level {listed(unknown, 6)}")
+    return [at for at in matched if at is not None]
 
 
 def narrowed(job: Schema, parts: Iterable[Schema]) -> Schema:
@@ -366,4 +404,5 @@ def keeping(job: Schema, used: NDArray[np.bool_], labels: tuple[str, ...]) -> Sc
         kept = tuple(level for level in levels if next(marks))
         if kept or (not levels and next(marks)):
             columns.append(Column(name, kept))
-    return job._replace(columns=tuple(columns), labels=labels)
+    interactions = tuple(with_cells(it, np.fromiter(marks, np.bool_, width_of(it))) for it in job.interactions)
+    return job._replace(columns=tuple(columns), labels=labels, interactions=interactions)

@@ -1,6 +1,6 @@
 """What every question has."""
 
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -20,8 +20,8 @@ class Question(Protocol[Answer]):
     def blank(self) -> Answer:
         """The answer of no rows. Every answer has its shapes."""
 
-    def answer(self, objective: Objective) -> Answer:
-        """One site's part of the total."""
+    def answer(self, site: Any, /) -> Answer:
+        """One site's part of the total. The site is an `Objective`, or before any model its `Samples`."""
 
     def check(self, size: int, classes: int) -> None:
         """Raises ValueError unless it fits a model of this length, with this many intercepts."""

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.model.objective import Objective
 from daeron_node.questions.base import Question
 
 _LARGEST = 1e290  # the answers of any number of sites still add up to what the codec takes
@@ -18,9 +17,9 @@ def answer_length(question: Question[Any]) -> int:
     return 1 + sum(np.size(field) for field in question.blank())
 
 
-def answer_vector(question: Question[Any], objective: Objective) -> Floats:
+def answer_vector(question: Question[Any], site: object) -> Floats:
     with np.errstate(all="ignore"):
-        vector: Floats = np.concatenate((*question.answer(objective), 0.0), axis=None, dtype=float)
+        vector: Floats = np.concatenate((*question.answer(site), 0.0), axis=None, dtype=float)
     if not -_LARGEST < vector.min() <= vector.max() < _LARGEST:
         vector[:] = 0.0
         vector[-1] = 1.0
