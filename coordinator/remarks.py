@@ -8,7 +8,7 @@ from coordinator.actions import Event
 from coordinator.comparison import Described, disagreements
 from daeron_node.protocol.codec import pack
 from daeron_node.protocol.profiles import Disagreement, Remarks
-from daeron_node.protocol.schema import coded_columns, Schema, quoted
+from daeron_node.protocol.schema import Schema, coded_columns, quoted
 from daeron_node.protocol.state import name_order
 from daeron_node.records.remarks import disagreement_text, replica_text
 

@@ -10,16 +10,15 @@ from numpy.typing import NDArray
 
 from daeron.text.spreadsheet import spreadsheet_safe
 from daeron_node.arrays import Floats, Integers
-from daeron_node.data.checks import check_signs
-from daeron_node.data.design import design_matrix, with_levels
 from daeron_node.data.frames import read_memory
 from daeron_node.data.load import Path, read_file
+from daeron_node.data.model_rows import model_rows
 from daeron_node.data.options import Notify, ReadOptions
 from daeron_node.data.selection import Apart, Selection
 from daeron_node.data.table import Table
 from daeron_node.errors import InputError
 from daeron_node.problem.design import as_design
-from daeron_node.protocol.schema import listed, quoted
+from daeron_node.protocol.schema import quoted
 from daeron_node.protocol.settings import LOG_LINK
 from daeron_node.records.model import CLASSIFIERS, Model
 
@@ -116,32 +115,12 @@ def labels_of(model: Model, notify: Notify) -> tuple[str, ...]:
 
 def _score(model: Model, table: Table) -> Floats:
     coef = np.atleast_2d(model.coef).T  # a column for each label
-    incomplete = table.incomplete()
-    rows, columns, unseen_in = ~incomplete, [], []
-    for field, column in table.with_role("feature").items():
-        if field.known_levels:
-            column = with_levels(column, field.known_levels)
-            if (column.missing & ~incomplete).any():
-                rows &= ~column.missing
-                unseen_in.append(field.name)
-        columns.append(column)
+    features, rows, offset = model_rows(model.schema, table)
     values = np.full((table.rows, coef.shape[1]), math.nan)
     if table.sparse:
         values[rows] = np.column_stack([table.sparse[0].times(column) for column in coef.T])[rows]
     else:
-        values[rows] = as_design(design_matrix(columns, rows)).times(coef)
+        values[rows] = as_design(features).times(coef)
     values += model.intercept
-    for offset in table.with_role("offset").values():
-        values += offset.values[:, None]
-    for exposure in table.with_role("exposure").values():
-        check_signs(table, exposure.values != 0)
-        with np.errstate(divide="ignore"):  # no events are expected in no time
-            values += np.log(exposure.values)[:, None]
-    if count := np.count_nonzero(incomplete):
-        table.notify(f"{count:,} of {table.rows:,} rows have a missing cell, and get no prediction")
-    if unseen_in:
-        table.notify(
-            f"{np.count_nonzero(~rows) - count:,} of {table.rows:,} rows have a level of {listed(unseen_in)} "
-            "that the model has not seen, and get no prediction"
-        )
+    values += offset[:, None]
     return values if model.coef.ndim == 2 else values[:, 0]

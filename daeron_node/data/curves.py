@@ -11,7 +11,7 @@ _ROWS_AT_ONCE = 2**14
 
 
 def natural_spline(x: Floats, knots: Sequence[float]) -> Floats:
-    """A column for each interval between the knots. Beyond the first and the last, each is a straight line."""
+    """A column for each interval between the knots. Beyond the outer ones, each is a straight line."""
     lowest, width = knots[0], knots[-1] - knots[0]
     padded = np.pad((np.array(knots) - lowest) / width, _ORDER - 1, mode="edge")
     ends = np.array([0.0, 1.0])
@@ -31,7 +31,7 @@ def natural_spline(x: Floats, knots: Sequence[float]) -> Floats:
 def _b_splines(x: Floats, knots: Floats, derivative: int = 0) -> Floats:
     """By the recurrence of Cox and de Boor."""
     intervals = (np.searchsorted(knots, x, "right") - 1).clip(_ORDER - 1, len(knots) - _ORDER - 1)
-    splines = np.eye(len(knots) - 1)[intervals]
+    splines: Floats = np.eye(len(knots) - 1)[intervals]
     for degree in range(1, _ORDER):
         supports = knots[degree:] - knots[:-degree]
         splines = splines / np.where(supports > 0, supports, np.inf)

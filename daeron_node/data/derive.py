@@ -79,7 +79,9 @@ def _shift(evaluator: Evaluator, formula: Formula) -> Iterator[tuple[Field, Type
         yield Field.of_term(name, "shift", "number"), of_numbers(total, missing)
 
 
-def _response(evaluator: Evaluator, formula: Formula, target_kind: str) -> Iterator[tuple[Field, TypedColumn]]:
+def _response(
+    evaluator: Evaluator, formula: Formula, target_kind: str
+) -> Iterator[tuple[Field, TypedColumn]]:
     """With the times and strata. A target that is a plain column has been read as one already."""
     for role, node in formula.others:
         field = Field.of_term(node.title, role, ROLE_KINDS[role])
@@ -99,14 +101,17 @@ def _response(evaluator: Evaluator, formula: Formula, target_kind: str) -> Itera
     elif response.calls(*FACTORS):
         raise response.error("a target with levels needs --loss logistic or --loss multinomial")
     else:
-        yield Field.of_term(response.title, "target", "number"), as_numbers(response, evaluator.value(response))
+        yield (
+            Field.of_term(response.title, "target", "number"),
+            as_numbers(response, evaluator.value(response)),
+        )
 
 
 def not_finite(column: TypedColumn) -> Mask:
     """The cells that are there, but that a fit can't take."""
     if column.levels is not None:
         return np.zeros(len(column.values), np.bool_)
-    return ~(np.abs(column.values) <= MAX_MAGNITUDE) & ~column.missing
+    return np.asarray(~(np.abs(column.values) <= MAX_MAGNITUDE) & ~column.missing)
 
 
 def check_finite(table: Table, name: str, column: TypedColumn, rows: Mask) -> None:
@@ -115,8 +120,8 @@ def check_finite(table: Table, name: str, column: TypedColumn, rows: Mask) -> No
         what = f"past the limit of {MAX_MAGNITUDE:g}" if np.isfinite(value) else "not finite"
         more = f", and in {len(wrong) - 1:,} more" * (len(wrong) > 1)
         raise InputError(
-            f"the term {quoted(name)} is {what}: it is {value:g} in {table.unit} {table.lines[wrong[0]]}{more}; "
-            "change the term, or leave such rows out with --where"
+            f"the term {quoted(name)} is {what}: it is {value:g} in {table.unit} {table.lines[wrong[0]]}"
+            f"{more}; change the term, or leave such rows out with --where"
         )
 
 

@@ -189,7 +189,9 @@ class Evaluator:
         if node.operators[0] in ("%in%", "not in"):
             return self._membership(node, kind)
         sides = pairwise((part, self.value(part, kind)) for part in node.parts)
-        tests = (self._compare(it, *left, *right) for it, (left, right) in zip(node.operators, sides, strict=True))
+        tests = (
+            self._compare(it, *left, *right) for it, (left, right) in zip(node.operators, sides, strict=True)
+        )
         return reduce(_both, tests)
 
     def _membership(self, node: Node, kind: str) -> TypedColumn:
@@ -224,7 +226,9 @@ class Evaluator:
                 "column; list other levels with %in%, as in stage %in% c('III', 'IV')"
             )
         ranks = {key: rank for rank, key in enumerate(keys)}
-        left, right = (it.recoded([ranks[level_key(of)] for of in it.levels or ()], keys) for it in (left, right))
+        left, right = (
+            it.recoded([ranks[level_key(of)] for of in it.levels or ()], keys) for it in (left, right)
+        )
         return _of_truths(_OF_TWO[operator](left.values, right.values), left.missing | right.missing)
 
     def _check_level(self, subject: Node, column: TypedColumn, named: Node) -> None:
@@ -253,7 +257,9 @@ def as_numbers(node: Node, column: TypedColumn) -> TypedColumn:
         return column
     texts = [number_text(level_key(level)) for level in column.levels]
     if "" in texts:
-        raise node.error(f"a number should come here, but this is text, such as {quoted(column.levels[texts.index('')])}")
+        raise node.error(
+            f"a number should come here, but this is text, such as {quoted(column.levels[texts.index('')])}"
+        )
     return TypedColumn(np.array([*map(float, texts), math.nan])[column.values], column.missing)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from daeron_node.data.options import ReadOptions
 from daeron_node.formula.expressions import FACTORS, Use, arguments, parse_filter, uses
 from daeron_node.formula.syntax import Node
 from daeron_node.formula.terms import ROLE_KINDS, Formula, parse_formula, variable_uses
@@ -18,8 +17,8 @@ class Input(NamedTuple):
     known_levels: tuple[str, ...] = ()
 
 
-def inputs_for_fit(formula: Formula | None, options: ReadOptions) -> list[Input]:
-    found = list(uses(parse_filter(options.where))) if options.where else []
+def inputs_for_fit(formula: Formula | None, where: str) -> list[Input]:
+    found = list(uses(parse_filter(where))) if where else []
     if formula:
         found += [use for variable in formula.variables for use in variable_uses(variable)]
         found += _other_uses(formula)

@@ -73,7 +73,7 @@ class GroupedColumns(Samples):
         self.group_count = 1
 
     def arrange(self, columns: Sequence[Column], by: Column, group_of_level: Integers) -> None:
-        """The last of `group_of_level` is for the rows with no level. A column that the site lacks is empty."""
+        """The last of `group_of_level` is for rows with no level. A column that the site lacks is empty."""
         held = list(self.own.values())
         places = match_names([column.name for column in columns], list(self.own))
         self.columns = [
@@ -97,7 +97,7 @@ class GroupedColumns(Samples):
         )
 
     def counts(self, column: TypedColumn) -> Floats:
-        """A column for each group. A row for each level, or one for the numbers, and then one for the missing."""
+        """A column for each group. A row for each level or one for the numbers, and one for the missing."""
         kinds = len(column.levels or ()) or 1
         codes = np.where(column.missing, kinds, column.values if column.levels else 0)
         cells = np.bincount(codes * self.group_count + self.groups, minlength=(kinds + 1) * self.group_count)

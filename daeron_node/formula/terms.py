@@ -72,7 +72,9 @@ class Formula(NamedTuple):
         """As --reference takes them."""
         chosen = ((it, arguments(it).get("ref")) for it in self.variables if it.calls(*FACTORS))
         return tuple(
-            f"{self.name_of(it)}={ref.value if ref.kind == 'text' else ref.title}" for it, ref in chosen if ref
+            f"{self.name_of(it)}={ref.value if ref.kind == 'text' else ref.title}"
+            for it, ref in chosen
+            if ref
         )
 
 
@@ -117,7 +119,9 @@ def parse_formula(text: str) -> Formula:
     if response and response.operators[:1] == ("+",):
         raise response.error("a formula has one target; a sum of columns goes within I()")
     if len(learnt := formula.learnt()) > MAX_LEARNT:
-        raise learnt[MAX_LEARNT].error(f"this is past the limit of {MAX_LEARNT} splines, polynomials and centres")
+        raise learnt[MAX_LEARNT].error(
+            f"this is past the limit of {MAX_LEARNT} splines, polynomials and centres"
+        )
     return formula
 
 

@@ -6,7 +6,7 @@ from functools import reduce
 from daeron_node.errors import InputError
 from daeron_node.membership.topology import reachable
 from daeron_node.protocol.messages import JoinRequest
-from daeron_node.protocol.schema import coded_columns, Schema, merge
+from daeron_node.protocol.schema import Schema, coded_columns, merge
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import check_capacity, require
 from daeron_node.protocol.state import Member, View, name_order
@@ -21,9 +21,7 @@ def _seniority(member: Member) -> tuple[int, int]:
 
 
 def may_have_unused_levels(schema: Schema) -> bool:
-    return (
-        schema.multiclass or schema.sparse or bool(schema.indices) or bool(coded_columns(schema))
-    )
+    return schema.multiclass or schema.sparse or bool(schema.indices) or bool(coded_columns(schema))
 
 
 class Admissions:

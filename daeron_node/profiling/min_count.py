@@ -45,7 +45,9 @@ def _cells(shard: Shard) -> list[tuple[str, tuple[str, ...], Floats]]:
     cells = []
     for interaction, end in zip(interactions, ends, strict=True):
         values = design.dense(np.arange(end - width_of(interaction), end))
-        cells.append((title_of(interaction), tuple(names_of(interaction)), (values != 0).sum(axis=0, dtype=float)))
+        cells.append(
+            (title_of(interaction), tuple(names_of(interaction)), (values != 0).sum(axis=0, dtype=float))
+        )
     return cells
 
 

@@ -49,7 +49,9 @@ def _knots(call: Node, number: int, rows: int, least: int) -> Program[Constants]
         if last < first:
             raise call.error("no row lies between the Boundary.knots")
         places += np.linspace(first, last, spline.columns + 1)[1:-1].tolist()
-    found = (yield from interpolated(np.full(len(places), number), np.array(places))).tolist() if places else []
+    found = (
+        (yield from interpolated(np.full(len(places), number), np.array(places))).tolist() if places else []
+    )
     lowest, highest = spline.boundary or (found.pop(0), found.pop(0))
     inner = spline.knots or found
     if spline.knots and not lowest < inner[0] <= inner[-1] < highest:
@@ -59,12 +61,11 @@ def _knots(call: Node, number: int, rows: int, least: int) -> Program[Constants]
         )
     within = [knot for knot in inner if lowest < knot < highest]
     if lowest == highest or (inner and not within):
-        raise call.error("too many rows have the same value for this spline; give its knots, or use C() or cut()")
+        raise call.error(
+            "too many rows have the same value for this spline; give its knots, or use C() or cut()"
+        )
     # A knot on the boundary would leave a column empty.
-    inner = [
-        lowest + (within[0] - lowest) / 8 if knot <= lowest else min(knot, highest)
-        for knot in inner
-    ]
+    inner = [lowest + (within[0] - lowest) / 8 if knot <= lowest else min(knot, highest) for knot in inner]
     inner = [highest - (highest - within[-1]) / 8 if knot == highest else knot for knot in inner]
     return Constants(call.title, knots=(lowest, *inner, highest))
 

@@ -30,7 +30,9 @@ def describe(columns: Sequence[Column], by: Column | None = None, least: int = 1
         raise InputError("there are too few rows to describe")
     group_of_level = merged_groups(sizes, least)
     names = np.array([*by.levels, NO_GROUP], dtype=object)
-    groups = [" or ".join(names[(group_of_level == at) & (sizes > 0)]) for at in range(group_of_level.max() + 1)]
+    groups = [
+        " or ".join(names[(group_of_level == at) & (sizes > 0)]) for at in range(group_of_level.max() + 1)
+    ]
     total = yield from ask(Tabulate(tuple(columns), by, group_of_level))
     ends = np.cumsum([(len(column.levels) or 1) + 1 for column in columns])
     tables = np.split(total.cells.round(), ends[:-1])
@@ -52,7 +54,9 @@ def _check_size(columns: Sequence[Column], by: Column) -> None:
     if not columns:
         raise InputError("there is no column to describe")
     if len(by.levels) > MOST_GROUPS:
-        raise InputError(f"--by {quoted(by.name)} has {len(by.levels):,} levels, past the limit of {MOST_GROUPS}")
+        raise InputError(
+            f"--by {quoted(by.name)} has {len(by.levels):,} levels, past the limit of {MOST_GROUPS}"
+        )
     if (size := sum(len(it.levels) or 1 for it in columns) * (len(by.levels) + 1)) > MOST_DESCRIBED:
         raise InputError(
             f"the table would have {size:,} entries, past the limit of {MOST_DESCRIBED:,}; choose --columns"
@@ -77,7 +81,9 @@ def _numbers(samples: Integers, present: Floats, least: int) -> Program[dict[int
     wanted, rows = samples[is_shown], present[is_shown]
     spread = yield from means_and_deviations(wanted)
     quartiles = yield from interpolated(wanted.repeat(3), np.outer(rows - 1, (0.25, 0.5, 0.75)).ravel())
-    found = zip(spread.means.tolist(), spread.deviations.tolist(), quartiles.reshape(-1, 3).tolist(), strict=True)
+    found = zip(
+        spread.means.tolist(), spread.deviations.tolist(), quartiles.reshape(-1, 3).tolist(), strict=True
+    )
     return {
         sample: Numbers(mean, deviation if deviation >= 0 else None, *three)
         for sample, (mean, deviation, three) in zip(wanted.tolist(), found, strict=True)
@@ -97,14 +103,20 @@ def _hides_a_small_count(samples: Integers, rows: Floats, least: int) -> Program
     return np.asarray((others < least) & ((others > 0) | is_small(counts, least).any(axis=1)))
 
 
-def _summaries(cells: Floats, first_sample: int, numbers: dict[int, Numbers], least: int) -> tuple[Summary, ...]:
+def _summaries(
+    cells: Floats, first_sample: int, numbers: dict[int, Numbers], least: int
+) -> tuple[Summary, ...]:
     overall, by_group = withheld_levels(cells, least)
     summaries = []
     for at, counts in enumerate((cells.sum(axis=1), *cells.T)):
         withheld = by_group if at else overall
-        *told, missing = (None if hides else round(it) for it, hides in zip(counts.tolist(), withheld, strict=True))
+        *told, missing = (
+            None if hides else round(it) for it, hides in zip(counts.tolist(), withheld, strict=True)
+        )
         found = numbers.get(first_sample + at)
-        summaries.append(Summary(tuple(told), missing, _rounded(found) if found and by_group.any() else found))
+        summaries.append(
+            Summary(tuple(told), missing, _rounded(found) if found and by_group.any() else found)
+        )
     return tuple(summaries)
 
 

@@ -29,7 +29,7 @@ def _floats(keys: NDArray[np.uint64]) -> Floats:
     """The floats of all sizes, in the order of their keys."""
     is_negative = keys < _SIGN
     sizes = np.minimum(np.where(is_negative, ~keys, keys) & ~_SIGN, _LARGEST_BITS).view(np.float64)
-    return np.where(is_negative, -sizes, sizes)
+    return np.asarray(np.where(is_negative, -sizes, sizes))
 
 
 def interpolated(samples: Integers, places: Floats) -> Program[Floats]:
@@ -38,7 +38,9 @@ def interpolated(samples: Integers, places: Floats) -> Program[Floats]:
     fractions = np.where(np.abs(places - whole) > 1e-9, places - whole, 0.0)
     between = np.flatnonzero(fractions)
     ranks = np.append(whole, whole[between] + 1).astype(np.int64)
-    lower, upper = np.split((yield from order_statistics(np.append(samples, samples[between]), ranks)), [len(places)])
+    lower, upper = np.split(
+        (yield from order_statistics(np.append(samples, samples[between]), ranks)), [len(places)]
+    )
     lower[between] += fractions[between] * (upper - lower[between])
     return lower
 

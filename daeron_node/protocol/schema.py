@@ -29,7 +29,14 @@ from daeron_node.protocol.indices import (
     unpack_indices,
 )
 from daeron_node.protocol.interactions import Column as Column
-from daeron_node.protocol.interactions import Interaction, cell_places, names_of, title_of, width_of, with_cells
+from daeron_node.protocol.interactions import (
+    Interaction,
+    cell_places,
+    names_of,
+    title_of,
+    width_of,
+    with_cells,
+)
 from daeron_node.protocol.names import arranged, is_event, match_levels
 from daeron_node.protocol.names import level_key as level_key
 from daeron_node.protocol.names import listed as listed
@@ -203,7 +210,9 @@ def merge(job: Schema, node: Schema) -> Schema:
             f"but {feature_count(job):,} in the job"
         )
     if (job.formula, job.basis) != (node.formula, node.basis):
-        raise InputError("the node's columns come from another formula, or other knots and centres, than the job's")
+        raise InputError(
+            "the node's columns come from another formula, or other knots and centres, than the job's"
+        )
     _check_spelling(f"the target {quoted(job.target)}", node.labels, job.labels)
     orders = tuple(sorted({*job.orders, *node.orders}))
     merged = _merge_features(job._replace(orders=orders), node)
@@ -404,5 +413,7 @@ def keeping(job: Schema, used: NDArray[np.bool_], labels: tuple[str, ...]) -> Sc
         kept = tuple(level for level in levels if next(marks))
         if kept or (not levels and next(marks)):
             columns.append(Column(name, kept))
-    interactions = tuple(with_cells(it, np.fromiter(marks, np.bool_, width_of(it))) for it in job.interactions)
+    interactions = tuple(
+        with_cells(it, np.fromiter(marks, np.bool_, width_of(it))) for it in job.interactions
+    )
     return job._replace(columns=tuple(columns), labels=labels, interactions=interactions)
