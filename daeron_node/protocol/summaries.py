@@ -87,13 +87,23 @@ class Certificate(NamedTuple):
     measured: Measured | None = None
 
 
+class Line(NamedTuple):
+    """The way from a site's last point to the requested one. If its loss fails there, it stops short."""
+
+    start: Vector  # in the job's coordinates
+    # Of the other sites' terms and the penalty along the way, over this site's share of the weight:
+    derivative: float
+    curvature: float
+
+
 class SummaryRequest(NamedTuple):
     number: int
-    schema: Schema | None = None  # of the sites so far, and of the two vectors
+    schema: Schema | None = None  # of the sites so far, and of the vectors
     point: Vector = NO_VECTOR  # empty to ask for the moments alone
     basis: Vector = NO_VECTOR
     width: float = 0.0
     trial: Trial | None = None
+    line: Line | None = None
 
 
 class Summary(NamedTuple):

@@ -73,4 +73,7 @@ def check_summary_request(request: SummaryRequest) -> None:
         and trial.width >= 0
     )
     vectors_fit = len(request.basis) == len(request.point) and len(request.point) in (0, size)
-    require(vectors_fit and trial_fits and request.width >= 0, "a request for a summary doesn't fit")
+    line_fits = request.line is None or _fit(len(request.point), request.line.start)
+    require(
+        vectors_fit and line_fits and trial_fits and request.width >= 0, "a request for a summary doesn't fit"
+    )

@@ -56,8 +56,11 @@ class Cohort:
         moments = {
             name: Term(self.seats[name], self._with_our_labels(each)) for name, each in summaries.items()
         }
+        squares = sum(term.seat.share * term.quadratic.loss for term in moments.values())
+        spread = (2 * squares) ** 0.5 or 1.0
+        self.rounding = 1e-13 * family.kink * spread or 1e-14 * squares  # of a loss that is 0
         self.scale = 1.0  # for a loss with a kink, the size of the least-squares residuals
-        self.rough = self._parabolas(moments, family) if isinstance(family, Kinked) else moments
+        self.rough = self._parabolas(moments, family, spread) if isinstance(family, Kinked) else moments
         self.basis = self._minimum(self.rough)
         self.rough_loss = total_at(list(self.rough.values()), self.basis)[0]
 
@@ -83,9 +86,8 @@ class Cohort:
         model = problem.penalty.snap(np.zeros(problem.size))
         return minimum(problem, terms, minimum(problem, terms, model, curvature), curvature)
 
-    def _parabolas(self, moments: dict[str, Term], family: Kinked) -> dict[str, Term]:
+    def _parabolas(self, moments: dict[str, Term], family: Kinked, spread: float) -> dict[str, Term]:
         """Bounds each kink by a parabola, as IRLS does, at the size of the least-squares residuals."""
-        spread = sum(2 * term.seat.share * term.quadratic.loss for term in moments.values()) ** 0.5 or 1.0
         model = self._minimum({name: _parabola(term, family, spread, 0.0) for name, term in moments.items()})
         self.scale = max((2 * total_at(list(moments.values()), model)[0]) ** 0.5, 1e-7 * spread)
         tilt = 0.0 if family.classifies else float(family.tilt(NO_VECTOR))

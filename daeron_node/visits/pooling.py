@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from daeron_node.arrays import Floats
+from daeron_node.arrays import NO_VECTOR, Floats
 from daeron_node.protocol.settings import why_no_errors
 from daeron_node.protocol.state import Incumbent, Snapshot
 from daeron_node.protocol.statistics import Statistics
-from daeron_node.protocol.summaries import Claim, Expansion, Measured, Summary, SummaryRequest
+from daeron_node.protocol.summaries import Claim, Expansion, Line, Measured, Summary, SummaryRequest
 from daeron_node.visits.claims import Checked, read_claims, trial_of
 from daeron_node.visits.cohort import Cohort
 from daeron_node.visits.errors import with_errors
@@ -26,8 +26,8 @@ _WIDEST = 0.3  # the smoothing, as a share of the least-squares residuals
 _NARROWEST = 1e-7
 _NARROWING = 3.0  # in one lap
 _AT_REST = 0.01  # the smoothing of expansions about an exact model
-_WIDTH_OVER_LAG = 2.5
-_DAMPING_PER_LAG = 0.3
+_WIDTH_OVER_LAG = 1.8
+_DAMPING_PER_LAG = 0.12
 
 
 class Pooled:
@@ -170,6 +170,8 @@ class Pooled:
         if self.is_exact or name not in self.summaries:
             return request
         request = request._replace(point=self.model, basis=self.cohort.basis, width=self.width)
+        if not self.problem.family.kink:
+            request = request._replace(line=self._line(name))
         expansion = self.summaries[name].expansion
         if self.claim is None or name in self.ledger.checked_by or expansion is None:
             return request
@@ -177,6 +179,21 @@ class Pooled:
             errors=self.has_errors, sandwich=self.has_sandwich, sampling=self.problem.has_sampling_weights
         )
         return request._replace(trial=trial)
+
+    def _line(self, name: str) -> Line | None:
+        seat, terms = self.cohort.seats[name], self._terms()
+        own = next(term for term in terms if term.seat is seat)
+        others = [term for term in terms if term is not own]
+        start = self.model.copy()
+        start[seat.places] = own.quadratic.point
+        first, middle, last = (
+            (sum(term.at(model, NO_VECTOR)[0] for term in others) + self.problem.penalty(model)) / seat.share
+            for model in (start, (start + self.model) / 2, self.model)
+        )
+        curvature = max(4 * (first - 2 * middle + last), 0.0)
+        line = Line(start, last - first - curvature / 2, curvature)
+        is_worth_testing = name not in self.near or self._distance(name, self.model) > 1e-4
+        return line if is_worth_testing and abs(line.derivative) + curvature < 1e250 else None
 
     def request_at(self, number: int, exact: Snapshot) -> SummaryRequest:
         """For an expansion about a model that the sites have fitted together."""
@@ -197,7 +214,7 @@ class Pooled:
             if near is None or not np.array_equal(near.quadratic.point, model[seat.places]):
                 return False
             total += seat.share * near.quadratic.loss
-        return abs(total - loss) <= 1e-7 * loss + self._rounding()
+        return abs(total - loss) <= 1e-7 * loss + self.cohort.rounding
 
     # The verdict
 
@@ -209,17 +226,17 @@ class Pooled:
             return self._exact(statistics)
         if best is not None and self._separates(best):
             return Incumbent(best.model, best.loss, None, "separable", statistics=statistics)
-        if best is None or not min(best.gap, best.loss) <= self._aim(best.loss - best.gap) + self._rounding():
+        if (
+            best is None
+            or not min(best.gap, best.loss)
+            <= self._aim(max(best.loss - best.gap, 0.0)) + self.cohort.rounding
+        ):
             return Incumbent(self.model, self.loss, statistics=statistics)
         found = self._converged(best.model, best.loss, best.gap, statistics)
         measured = {name: part.measured for name, part in best.certificates.items() if part.measured}
         if self.has_errors and len(measured) == len(self.summaries):
             return with_errors(self.cohort, measured, found, self.curvature)
         return found
-
-    def _rounding(self) -> float:
-        """Of a loss that is 0."""
-        return 1e-14 * sum(term.seat.share * term.quadratic.loss for term in self.cohort.rough.values())
 
     def _separates(self, checked: Checked) -> bool:
         """A loss this small leaves no row on the wrong side, so without a penalty there is no optimum."""
@@ -230,7 +247,9 @@ class Pooled:
 
     def _exact(self, statistics: Statistics) -> Incumbent:
         decrement = step(self.problem, self._terms(), self.curvature, self.model).decrement
-        found = self._converged(self.model, self.loss, max(2 * decrement, self._rounding() / 10), statistics)
+        found = self._converged(
+            self.model, self.loss, max(2 * decrement, self.cohort.rounding / 10), statistics
+        )
         if not self.has_errors:
             return found
         measured = {
@@ -245,7 +264,7 @@ class Pooled:
         return Incumbent(
             best=model,
             loss=loss,
-            gap=0.0 if loss <= self._rounding() else gap / max(loss - gap, loss / 2),
+            gap=0.0 if loss <= self.cohort.rounding else gap / max(loss - gap, loss / 2),
             verdict="converged",
             proven=True,
             precision=np.fmin(geometry.spreads() * math.sqrt(2 * gap), 1e200),

@@ -17,6 +17,7 @@ from daeron_node.protocol.summaries import (
     Certificate,
     Expansion,
     Gram,
+    Line,
     Measured,
     Quadratic,
     Summary,
@@ -29,6 +30,7 @@ from daeron_node.sums.sites import label_codes
 
 _PLAIN_PIVOT = 1e-3  # in the factor of a correlation matrix; under it, the rows are whitened
 _MOST_FRAMES = 3
+_BISECTIONS = 50
 _NARROWING = 0.8  # of the width, over which the gradient's change is measured
 
 
@@ -48,7 +50,10 @@ def summarise(rows: LinearObjective, own: Schema, request: SummaryRequest, last:
         if whole != job or not len(request.point):
             return summary
         index = np.append(0, positions(own, whole) + 1)
-        expansion = _expand(site, request.point[index], request.basis[index], request.width)
+        point, line = request.point[index], request.line
+        if line is not None:
+            point = _search(site, line._replace(start=line.start[index]), point)
+        expansion = _expand(site, point, request.basis[index], request.width)
         trial = request.trial
         certificates = (_certify(site, trial),) if trial and len(trial.point) == site.size else ()
         return summary._replace(expansion=expansion, certificates=certificates)
@@ -129,6 +134,23 @@ def _own_scores(site: LinearObjective) -> Floats:
         return target
     values, places = np.unique(target, return_inverse=True)
     return np.array([family.start(value, 1.0) for value in values.tolist()])[places]
+
+
+def _search(site: LinearObjective, line: Line, end: Floats) -> Floats:
+    """A quadratic can't foresee an exponential, or a row that was fitted well and now is far from it."""
+    rows, family = site.all, site.family
+    scores = site.scores(rows, line.start)
+    moves = site.scores(rows, end) - scores
+    change = float(family.changes(scores, moves, rows.target, 0.0) @ rows.shares)
+    if change + line.derivative + line.curvature / 2 <= 0:
+        return end
+    short, long = 0.0, 1.0
+    for _ in range(_BISECTIONS):
+        length = (short + long) / 2
+        own = float((family.at(scores + length * moves, rows.target)[1] * moves) @ rows.shares)
+        is_falling = own + line.derivative + length * line.curvature < 0
+        short, long = (length, long) if is_falling else (short, length)
+    return line.start + short * (end - line.start)
 
 
 def _expand(site: LinearObjective, point: Floats, basis: Floats, width: float) -> Expansion | None:

@@ -55,7 +55,7 @@ def test_ordinary_targets_converge_and_the_gap_is_true(make, loss, sites):
     X, y = make(np.random.default_rng(1))
     settings = Settings(keep_departed=True, loss=loss)
     parts = np.array_split(np.argsort(X[:, 0] + np.linspace(0, 2, len(y))), sites)
-    found, _ = visits.first_verdict(shards_of(X, y, parts, settings), settings, 20)
+    found, _ = visits.first_verdict(shards_of(X, y, parts, settings), settings, 12)
     assert found.verdict == "converged" and found.proven
     assert reference.gap(X, y, found.best, loss=loss) - 1e-8 <= found.gap <= 5e-4
     assert found.loss == pytest.approx(reference.objective(X, y, found.best, loss=loss))
@@ -98,7 +98,16 @@ def test_separable_classes_are_called_so():
     assert found.verdict == "separable" and np.array_equal(X @ found.best[1:] + found.best[0] > 0, y > 0)
 
 
-@pytest.mark.parametrize("seed", [2, 4, 9, 10, 14, 16, 19, 23, 41])
+@pytest.mark.parametrize("loss", ["lad", "squared"])
+def test_rows_that_lie_on_a_plane(loss):
+    X, _ = costs(np.random.default_rng(4))
+    settings = Settings(keep_departed=True, loss=loss)
+    shards = shards_of(X, 7 + X @ [2, -3], np.array_split(np.arange(400), 2), settings)
+    found, _ = visits.first_verdict(shards, settings, 6)
+    assert found.verdict == "converged" and found.best == pytest.approx([7, 2, -3])
+
+
+@pytest.mark.parametrize("seed", [2, 4, 9, 10, 16, 19, 23, 41, 46, 228])
 def test_hazards(seed):
     problem = hazards.generate(seed, hazards.LOSSES[:8])
     settings = Settings(keep_departed=True, **problem.settings)
