@@ -1,8 +1,10 @@
 """daeron ask"""
 
 import argparse
+import contextlib
 import json
 import os
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,10 +12,12 @@ from daeron.cli.console import say, show
 from daeron.cli.consortium_flags import add_party_flags, need_flags, require_cryptography
 from daeron.cli.flags import add_setting_flag, bounded, settings_from
 from daeron.results.model_text import describe
+from daeron_node.errors import InputError
 from daeron_node.protocol.declaration import Group
 from daeron_node.protocol.settings import FIELDS
 from daeron_node.records import layout
 from daeron_node.records.files import make_folder, write_atomically
+from daeron_node.records.log import EventLog
 from daeron_node.records.model import model_from_json
 
 _MOST_SHOWN = 40
@@ -56,5 +60,13 @@ def main(args: argparse.Namespace) -> int:
     options = tuple((name, str(value)) for name in _OPTIONS if (value := getattr(args, name)))
     order = Order(args.kind, settings_from(args), options)
     make_folder(out := Path(args.out))
+    if layout.coordinator_log(out).exists():
+        raise InputError(f"{out} holds a job, whose model this would replace; choose another --out")
+    began = time.monotonic()
     _PRESENTERS[args.kind](ask_consortium(party, order, args.join, args.socks, say, args.seconds), out)
+    layout.analyst_log(out).unlink(missing_ok=True)  # it is of the result that has just been replaced
+    with contextlib.closing(EventLog(layout.analyst_log(out), say)) as log:
+        asked = {"kind": order.kind, "settings": order.settings._asdict(), "options": dict(options)}
+        log.write("start", asked, age=time.monotonic() - began)
+        log.write("exit", {})
     return 0

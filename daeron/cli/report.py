@@ -62,7 +62,7 @@ def main(args: argparse.Namespace) -> int:
         if not path or not any(name in run.spans for run in runs):
             raise InputError(f"--data needs NODE=FILE, where NODE is one of {listed(runs[0].spans, 8)}")
     for folder, run in zip(folders, runs, strict=True):
-        if args.gap_seconds:
+        if args.gap_seconds and not run.is_consortium:
             add_true_gap(folder, run, files, args.gap_seconds)
         for note in run.notes:
             say(f"{run.label}: {note}")

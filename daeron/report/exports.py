@@ -68,6 +68,8 @@ def _losses(runs: list[Run]) -> Iterator[Row]:
 def write_png_plots(runs: list[Run], folder: Path) -> None:
     """With several runs, a file's name starts with its run's place on the command line."""
     for place, run in enumerate(runs, 1):
+        if run.is_consortium:
+            continue
         prefix, plots = f"{place}-" * (len(runs) > 1), RunPlots(run).plots(run.gap is not None)
         write_atomically(folder / f"{prefix}overview.png", to_png(plots[:2], WIDE))
         for plot in plots:

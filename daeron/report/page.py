@@ -25,13 +25,14 @@ _COLUMN_PIXELS = 290
 def render_page(runs: list[Run]) -> str:
     drawn = [RunPlots(run, index) for index, run in enumerate(runs)]
     title = _text(", ".join(run.label for run in runs))
+    jobs = [plots for plots in drawn if not plots.run.is_consortium]
     sections = {
-        "Comparison": _comparison(runs) if len(runs) > 1 else "",
-        "Over time": _over_time(drawn),
+        "Comparison": _comparison(runs) if len(runs) > 1 and jobs else "",
+        "Over time": _over_time(drawn) if jobs else "",
         "Model": _model(runs),
         "Statistics": "".join(_statistics(run, len(runs) > 1) for run in runs),
-        "Nodes": "".join(_nodes(plots, len(runs) > 1) for plots in drawn),
-        "Events": "".join(_events(run, len(runs) > 1) for run in runs),
+        "Nodes": "".join(_nodes(plots, len(runs) > 1) for plots in jobs),
+        "Events": "".join(_events(plots.run, len(runs) > 1) for plots in jobs),
     }
     anchors = {name: name.lower().replace(" ", "-") for name, content in sections.items() if content}
     links = "".join(f'<a href="#{anchor}">{name}</a>' for name, anchor in anchors.items())
@@ -160,7 +161,7 @@ def _model(runs: list[Run]) -> str:
     if not sizes:
         return ""
     shown = set(sorted(sizes, key=lambda key: (key[0], -sizes[key]))[: _MOST_COEFFICIENTS + 1])
-    largest = max(size for key, size in sizes.items() if key[0]) or 1.0
+    largest = max((size for key, size in sizes.items() if key[0]), default=0.0) or 1.0
 
     def cell(key: tuple[bool, str], value: float | None) -> str:
         if value is None:

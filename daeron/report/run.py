@@ -62,6 +62,7 @@ class Run:
     stride: int
     notes: list[str]
     skews: dict[str, float]  # what was added to a node's times
+    is_consortium: bool = False  # an analyst's folder, which has the result and nothing of the way to it
     gap: TrueGap | None = None
     running_losses: tuple[tuple[float, float], ...] = ()  # with their times
 
@@ -83,7 +84,8 @@ def load_run(folder: Path, label: str, every_line: bool = False) -> Run:
         raise InputError(f"{folder} is no folder; give the --out folder of a run, a coordinator or a node")
     paths = node_logs(folder)
     stride = 1 if every_line else max(math.ceil(sum(map(_size, paths.values())) / _BYTES_READ_IN_FULL), 1)
-    coordinator = read_log(layout.coordinator_log(folder))
+    is_consortium = layout.analyst_log(folder).exists() and not layout.coordinator_log(folder).exists()
+    coordinator = read_log(layout.analyst_log(folder) if is_consortium else layout.coordinator_log(folder))
     own = {name: read_log(path, name, stride) for name, path in paths.items()}
     own = {name: log for name, log in own.items() if log.events or log.lines}
     has_coordinator = bool(coordinator.events or coordinator.lines)
@@ -118,6 +120,7 @@ def load_run(folder: Path, label: str, every_line: bool = False) -> Run:
         stride=stride,
         notes=_remarks(model, marks) + notes,
         skews=skews,
+        is_consortium=is_consortium,
     )
 
 

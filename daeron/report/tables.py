@@ -35,7 +35,7 @@ def headline(run: Run) -> dict[str, str]:
     gaps = {
         name.capitalize(): gap if name == gap_name else "" for name in map(name_of_gap, (True, False, None))
     }
-    return {
+    facts = {
         "Outcome": verdict or ("stopped" if run.finished else "unfinished"),
         "Loss": figure(number(details.get("objective", last and last.loss))),
         **gaps,
@@ -51,6 +51,7 @@ def headline(run: Run) -> dict[str, str]:
         "Joins / leaves / deaths": f"{kinds['join']:,} / {kinds['leave']:,} / {kinds['death']:,}",
         "Sent": byte_size(sent) if run.lines else "",
     }
+    return facts | dict.fromkeys(["Rounds", "Joins / leaves / deaths"] * run.is_consortium, "")
 
 
 def problem(run: Run) -> dict[str, str]:

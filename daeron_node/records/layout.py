@@ -23,6 +23,11 @@ def coordinator_log(out: Path) -> Path:
     return out / "coordinator.jsonl"
 
 
+def analyst_log(out: Path) -> Path:
+    """Beside the result of a consortium."""
+    return out / "asked.jsonl"
+
+
 def node_checkpoint(out: Path, name: str) -> Path:
     return out / "state" / "nodes" / f"{name}.ckpt"
 

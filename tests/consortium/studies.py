@@ -24,7 +24,7 @@ FEATURES = ("age", "sex", "ward", "kg")
 
 
 def hospitals(sizes=SIZES, seed=0):
-    """They differ in their patients' ages. Only the last has an intensive ward, and none has one for burns."""
+    """Their patients' ages differ. Only the last has an intensive ward, and none has one for burns."""
     random, frames = np.random.default_rng(seed), {}
     for at, (name, rows) in enumerate(sizes.items()):
         age = random.normal(45 + 7 * at, 8, rows).clip(18, 110).round()
