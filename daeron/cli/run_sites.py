@@ -6,15 +6,16 @@ import re
 from typing import NamedTuple
 
 from daeron.cli.console import say
-from daeron.local.sites import check_sites, node_names
+from daeron.local.sites import check_sites, deal_out, node_names
 from daeron.results.sources import Source
 from daeron.text.read_flags import site_options
 from daeron_node.data.options import Notify, ReadOptions
-from daeron_node.data.shard import Shard, split_shard
+from daeron_node.data.shard import Shard
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_NODES
-from daeron_node.protocol.settings import CLASSIFIERS, Settings
+from daeron_node.model.families import traits_of
+from daeron_node.protocol.settings import Settings
 from daeron_node.runtime.objectives import read_options
 
 
@@ -57,7 +58,7 @@ def added_site(args: argparse.Namespace, settings: Settings, name: str, path: st
 
 def _synthetic(args: argparse.Namespace, settings: Settings) -> list[tuple[Shard, Source]]:
     chooses = settings.target not in ("", "y") or settings.columns or settings.drop or settings.has_row_terms
-    if settings.loss in (*CLASSIFIERS, "multinomial", "poisson", "gamma") or chooses or settings.reference:
+    if traits_of(settings.loss).target_kind != "number" or chooses or settings.reference:
         raise InputError(
             "name a data file: without one, the problem is the paper's regression of y on x0 to x19"
         )
@@ -75,9 +76,10 @@ def _from_files(args: argparse.Namespace, settings: Settings) -> list[tuple[Shar
     if len(files) > 1:
         return found
     (whole, source), count = found[0], args.nodes or 8
+    parts = deal_out(whole, settings, count, args.split, args.seed, say)
     return [
-        (shard, source._replace(part=part, parts=count, split=args.split, seed=args.seed))
-        for part, shard in enumerate(split_shard(whole, count, args.split, args.seed))
+        (shard, source._replace(part=part, parts=len(parts), split=args.split, seed=args.seed))
+        for part, shard in enumerate(parts)
     ]
 
 

@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.data.shard import Shard
+from daeron_node.data.shard import ROW_VALUES, Shard
 from daeron_node.problem.coded_design import CodedDesign
 from daeron_node.problem.design import Design
 from daeron_node.protocol.codec import pack, unpack
 from daeron_node.protocol.schema import Schema, feature_count
 from daeron_node.system import replace
 
-_ROW_VALUES = ("target", "weights", "offset")
 _CODED = ("numbers", "places", "codes")
 _SPARSE = ("starts", "columns", "values")
 
@@ -54,7 +53,7 @@ def park_shard(shard: Shard, path: str, revision: int = 0) -> None:
     origin = _Origin(shard.dropped_rows, shard.units, shard.part)
     arrays["origin"] = np.frombuffer(pack(origin), np.uint8)
     arrays |= _feature_arrays(shard.features)
-    arrays |= {name: values for name in _ROW_VALUES if (values := getattr(shard, name)) is not None}
+    arrays |= {name: values for name in ROW_VALUES if (values := getattr(shard, name)) is not None}
     with open(draft := Path(path + ".new"), "wb") as file:
         for array in (np.array(list(arrays)), *arrays.values()):
             np.save(file, array, allow_pickle=False)
@@ -67,7 +66,7 @@ def load_parked_shard(path: str) -> tuple[Shard, int]:
         names = np.load(file, allow_pickle=False).tolist()
         arrays = {name: np.load(file, allow_pickle=False) for name in names}
     schema = unpack(Schema, arrays["schema"].tobytes())
-    row_values = {name: arrays[name] for name in _ROW_VALUES if name in arrays}
+    row_values = {name: arrays[name] for name in ROW_VALUES if name in arrays}
     origin = unpack(_Origin, arrays["origin"].tobytes())
     shard = Shard(_features(arrays, feature_count(schema)), schema=schema, **row_values, **origin._asdict())
     return shard, int(arrays["revision"])

@@ -5,17 +5,31 @@ from collections.abc import Sequence
 import numpy as np
 
 from daeron_node.data.index_base import settle_bases
-from daeron_node.data.shard import Shard, take_columns
+from daeron_node.data.options import Notify
+from daeron_node.data.shard import Shard, split_shard, take_columns, why_fewer_parts
 from daeron_node.errors import InputError
+from daeron_node.model.families import traits_of
 from daeron_node.problem.coordinates import check_references
-from daeron_node.protocol.names import match_levels
+from daeron_node.protocol.names import is_event, match_levels
 from daeron_node.protocol.schema import Column, Schema, match_names, merge, positions, with_names
-from daeron_node.protocol.settings import CLASSIFIERS, Settings
+from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import check_capacity
 
 
 def node_names(count: int) -> list[str]:
     return [f"node-{number}" for number in range(count)]
+
+
+def deal_out(
+    whole: Shard, settings: Settings, count: int, how: str, seed: int, notify: Notify
+) -> list[Shard]:
+    """One table's rows, for up to `count` nodes."""
+    if settings.by_site:
+        raise InputError("--by-site needs a table for each site: the parts of one table are no sites")
+    parts = split_shard(whole, count, how, seed)
+    if len(parts) < count:
+        notify(why_fewer_parts(whole, len(parts)))
+    return parts
 
 
 def check_sites(shards: Sequence[Shard], titles: Sequence[str], settings: Settings) -> list[Shard]:
@@ -38,7 +52,13 @@ def check_sites(shards: Sequence[Shard], titles: Sequence[str], settings: Settin
 
 
 def check_two_classes(schema: Schema, settings: Settings) -> None:
-    if (settings.loss in CLASSIFIERS or schema.multiclass) and len(schema.labels) < 2:
+    family = traits_of(settings.loss)
+    if family.needs_time and len(schema.labels) < 2 and not is_event(schema.labels[0], settings.event or "1"):
+        raise InputError(
+            f"no row has an event: {schema.target!r} is {schema.labels[0]!r} in all; "
+            "if that is the event, name it with --event"
+        )
+    if family.classifies and len(schema.labels) < 2:
         raise InputError(
             f"the target {schema.target!r} has only one class, {schema.labels[0]!r}; it needs two"
         )

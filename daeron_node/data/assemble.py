@@ -4,8 +4,9 @@ import numpy as np
 
 from daeron_node.data.checks import check_levels, check_signs
 from daeron_node.data.design import design_matrix, with_levels
+from daeron_node.data.groups import group_codes
 from daeron_node.data.not_data import without_counters, without_totals
-from daeron_node.data.options import ReadOptions
+from daeron_node.data.options import GROUP_TERMS, ReadOptions
 from daeron_node.data.shard import Shard
 from daeron_node.data.shares import split_shares, with_shares_as_numbers
 from daeron_node.data.table import Field, Mask, Table, TypedColumn
@@ -33,6 +34,7 @@ def assemble(table: Table, options: ReadOptions) -> Shard:
     rows = _without_empty_exposures(table, complete, options)
     check_signs(table, rows, options.target_kind)
     rows = _without_zero_weights(table, rows)
+    rows = _with_time_at_risk(table, rows, options)
     table, rounding = with_shares_as_numbers(table, rows, options)
     columns = _with_arranged_levels(table, rows, options)
     schema = validate(_schema(table, columns, options))
@@ -47,7 +49,7 @@ def assemble(table: Table, options: ReadOptions) -> Shard:
     terms = {
         field.role: column.values[rows].astype(np.float64, copy=False)
         for field, column in columns.items()
-        if field.role != "feature"
+        if field.role not in ("feature", *GROUP_TERMS)
     }
     offset = terms.get("offset")
     if "exposure" in terms:
@@ -55,14 +57,20 @@ def assemble(table: Table, options: ReadOptions) -> Shard:
     target = terms["target"] if "target" in terms else np.zeros(len(features))
     dropped = table.rows - int(np.count_nonzero(complete))
     shard = Shard(features, target, schema, terms.get("weights"), offset, dropped, table.units)
+    shard = shard._replace(
+        time=terms.get("time"),
+        entry=terms.get("entry"),
+        strata=group_codes(table, "strata", rows),
+        cluster=group_codes(table, "cluster", rows),
+    )
     return shard if rounding is None else split_shares(shard, rounding)
 
 
 def _with_arranged_levels(table: Table, rows: Mask, options: ReadOptions) -> dict[Field, TypedColumn]:
     """Each coded column has the levels of the rows in use, in the order of their coefficients."""
-    columns = dict(table.columns)
+    columns = {field: column for field, column in table.columns.items() if field.role not in GROUP_TERMS}
     check_level_count(sum(len(column.levels or ()) for column in columns.values()))
-    for field, column in table.columns.items():
+    for field, column in columns.items():
         if column.levels is not None:
             levels = (column if rows.all() else column.take(rows)).levels or ()
             check_levels(table, field, levels, options.target_kind)
@@ -138,6 +146,25 @@ def _without_empty_exposures(table: Table, rows: Mask, options: ReadOptions) -> 
         return rows
     is_empty = (terms["exposure"] == 0) & (terms["target"] == 0)
     return _without(table, rows, is_empty, "with no exposure and no events", "every exposure is zero")
+
+
+def _with_time_at_risk(table: Table, rows: Mask, options: ReadOptions) -> Mask:
+    """A row that ends as it enters is in no risk set."""
+    times = [column.values for column in table.with_role("time").values()]
+    if options.target_kind == "status" and not times:
+        raise InputError(
+            "survival needs each row's time: write Surv(time, status) in --formula, or give --time"
+        )
+    for field, entry in table.with_role("entry").items():
+        if (is_reversed := rows & (entry.values > times[0])).any():
+            row = int(is_reversed.argmax())
+            raise InputError(
+                f"{table.at(row, field)}: the entry, {entry.values[row]:.15g}, is after the row's time, "
+                f"{times[0][row]:.15g}; correct it"
+            )
+        refusal = "every row ends at its entry, so none is ever at risk"
+        return _without(table, rows, entry.values == times[0], "that end at their entry", refusal)
+    return rows
 
 
 def _without_zero_weights(table: Table, rows: Mask) -> Mask:

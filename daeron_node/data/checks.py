@@ -49,6 +49,12 @@ def check_levels(table: Table, field: Field, levels: Sequence[str], target_kind:
             f"is a third label after {listed(levels[:2])}, but this loss takes two; use --loss multinomial, "
             "correct it, pass it to --missing, or choose another --target. Shares need their --weights",
         )
+    if field.kind == "label" and target_kind == "status" and len(levels) > 2:
+        raise refuse(
+            levels[2],
+            f"is a third status after {listed(levels[:2])}, but a row either has the event or not; "
+            f"say which is the event, as in --formula 'Surv(time, {field.name} == 1) ~ ...'",
+        )
     if field.kind == "label" and len(levels) > MAX_CLASSES:
         problem = f"is past the limit of {MAX_CLASSES} labels; choose another --target or --loss"
         raise refuse(levels[MAX_CLASSES], problem)

@@ -37,22 +37,14 @@ def load_shard(path: Path, options: ReadOptions, notify: Notify, *, growing: boo
         return _with_tiny_columns_named(assemble(table, options), table.notify)
 
 
-def shard_from_memory(
-    X: Any,
-    y: Any,
-    options: ReadOptions,
-    notify: Notify,
-    *,
-    weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-) -> Shard:
+def shard_from_memory(X: Any, y: Any, options: ReadOptions, notify: Notify, **terms: Any) -> Shard:
     """The complete rows of a 2-D array, a sparse matrix, a data frame or a dictionary of columns.
 
-    Without `y`, the target is a column of X. A clean C-ordered float64 array is not copied.
+    Without `y`, the target is a column of X. `terms` are values for any of ROW_TERMS.
+    A clean C-ordered float64 array is not copied.
     """
     target = None if options.target_kind == "none" else y
-    given = {"weights": weights, "offset": offset, "exposure": exposure, "target": target}
+    given = terms | {"target": target}
     apart = {role: values for role, values in given.items() if values is not None}
     shard = _wrap_clean_array(X, apart, options)
     shard = shard or assemble(read_memory(X, Selection(options, notify, apart=apart)), options)

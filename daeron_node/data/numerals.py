@@ -15,6 +15,7 @@ from daeron_node.data.cells import (
     parse_number,
     plain_amount,
 )
+from daeron_node.data.options import GROUP_TERMS
 from daeron_node.data.selection import Selection
 from daeron_node.data.table import Field
 from daeron_node.errors import InputError
@@ -128,6 +129,6 @@ class NumberReader:
                 f"is {'a date' if is_date(cell) else 'text'}, but a regression needs a numeric target; "
                 f"choose another with --target, classify with --loss logistic or --loss multinomial, {advice}"
             )
-        if field.role == "feature" and self._selection.model is None:
+        if field.role in ("feature", *GROUP_TERMS) and self._selection.model is None:
             advice += f", or --text {quoted(field.name)} to read the column as levels"
         return f"is not a number; {advice}"

@@ -6,14 +6,17 @@ from typing import NamedTuple
 Notify = Callable[[str], None]
 
 FORMATS = ("csv", "libsvm", "npz", "parquet", "arrow", "excel", "stata")
-TARGET_KINDS = ("number", "count", "positive", "label", "classes", "none")
-ROW_TERMS = ("weights", "offset", "exposure")  # columns that are neither features nor the target
+TARGET_KINDS = ("number", "count", "positive", "label", "classes", "status", "none")
+# The columns that are neither features nor the target. Those of groups only say which rows belong together.
+GROUP_TERMS = ("strata", "cluster")
+ROW_TERMS = ("weights", "offset", "exposure", "time", "entry", *GROUP_TERMS)
 
 
 class ReadOptions(NamedTuple):
     # The same for every node of a job.
     target: str = ""  # empty: the last column
     # "count" is not negative, "label" has two labels, "classes" may have more, and "none" has no target.
+    # A "status" is a label that says whether the row's time ended in an event.
     target_kind: str = "number"
     columns: tuple[str, ...] = ()  # the only features to use
     drop: tuple[str, ...] = ()
@@ -40,3 +43,7 @@ class ReadOptions(NamedTuple):
     every_column: bool = False  # keep the empty columns of sparse rows
     event: str = ""  # the label whose odds are modelled
     numbers: tuple[str, ...] = ()  # columns to read as numbers, whatever labels their values have
+    time: str = ""
+    entry: str = ""
+    strata: str = ""
+    cluster: str = ""

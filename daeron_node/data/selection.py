@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from daeron_node.data.cells import Missing, clean_text
-from daeron_node.data.options import ROW_TERMS, TARGET_KINDS, Notify, ReadOptions
+from daeron_node.data.options import GROUP_TERMS, ROW_TERMS, TARGET_KINDS, Notify, ReadOptions
 from daeron_node.data.table import Field
 from daeron_node.errors import InputError
 from daeron_node.limits import check_column_count
@@ -65,8 +65,10 @@ class Selection:
 
     def field(self, role: str, name: str, index: int, kind: str = "", levels: tuple[str, ...] = ()) -> Field:
         unlabelled = name_key(name) in self._unlabelled
-        if role == "target" and self.options.target_kind in ("label", "classes"):
+        if role == "target" and self.options.target_kind in ("label", "classes", "status"):
             kind = "label"
+        elif role in GROUP_TERMS:
+            kind = "text" if name_key(name) in map(name_key, self.options.text) else ""
         elif role != "feature" or (unlabelled and not kind):
             kind = "number"
         return Field(name, index, role, kind, self.missing_in(name), unlabelled, levels)

@@ -5,10 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats, Integers
+from daeron_node.data.groups import joined, mixed
 from daeron_node.errors import InputError
 from daeron_node.problem.design import Design
 from daeron_node.protocol.indices import distinct, pack_indices, unpack_indices
 from daeron_node.protocol.schema import Schema
+
+ROW_VALUES = ("target", "weights", "offset", "time", "entry", "strata", "cluster")  # of a shard
 
 
 class Shard(NamedTuple):
@@ -21,19 +24,28 @@ class Shard(NamedTuple):
     dropped_rows: int = 0  # left out for their missing cells
     units: tuple[tuple[str, str], ...] = ()  # a column's name, and the currency sign that its cells carried
     part: tuple[int, int] = (0, 1)  # which of how many parts of one table
+    time: Floats | None = None  # at which the target's status holds
+    entry: Floats | None = None  # into the risk set
+    strata: Integers | None = None
+    cluster: Integers | None = None
 
 
 def split_shard(shard: Shard, parts: int, how: str, seed: int) -> list[Shard]:
-    """Parts whose sizes differ by at most one row. Each lists only the sparse columns that it has."""
-    dealt = _deal(len(shard.target), parts, how, seed)
-    return [_part(shard, dealt, index) for index in range(parts)]
+    """Parts whose sizes differ by at most one row. Each lists only the sparse columns that it has.
+
+    Clusters, and the rows that share risk sets, are dealt out whole, so there may be fewer parts.
+    """
+    dealt = _deal_whole(shard, parts, how, seed)
+    return [_part(shard, dealt, index) for index in range(len(dealt))]
 
 
 def take_part(shard: Shard, index: int, parts: int, how: str, seed: int) -> Shard:
     """`split_shard(...)[index]`, without copying the other parts."""
-    dealt = _deal(len(shard.target), parts, how, seed)
+    dealt = _deal_whole(shard, parts, how, seed)
     if not 0 <= index < parts:
         raise InputError(f"there is no part {index}: the {parts} parts are numbered from 0")
+    if len(dealt) < parts:
+        raise InputError(f"{why_fewer_parts(shard, len(dealt))}; lower the number of parts in --shard")
     return _part(shard, dealt, index)
 
 
@@ -41,6 +53,34 @@ def _part(shard: Shard, dealt: list[Integers], index: int) -> Shard:
     """The dropped rows are dealt out too, so that the parts' counts add up to the table's."""
     dropped = len(range(index, shard.dropped_rows, len(dealt)))
     return take_rows(shard, dealt[index])._replace(dropped_rows=dropped, part=(index, len(dealt)))
+
+
+def why_fewer_parts(shard: Shard, parts: int) -> str:
+    kept = ["the rows of a risk set"] * (shard.time is not None) + ["a cluster"] * (shard.cluster is not None)
+    return f"{' and '.join(kept)} must stay on one node, so the table fills only {parts:,} of them"
+
+
+def _inseparable(shard: Shard) -> Integers | None:
+    """A code for each row, if some rows must stay together."""
+    if shard.time is None:
+        return shard.cluster
+    if shard.strata is None:
+        return np.zeros(len(shard.target), dtype=np.int64)
+    return shard.strata if shard.cluster is None else joined(shard.strata, shard.cluster)
+
+
+def _deal_whole(shard: Shard, parts: int, how: str, seed: int) -> list[Integers]:
+    codes = _inseparable(shard)
+    if codes is None:
+        return _deal(len(shard.target), parts, how, seed)
+    _, first_rows, groups = np.unique(codes, return_index=True, return_inverse=True)
+    in_file_order = np.argsort(first_rows)
+    dealt = _deal(len(first_rows), min(parts, len(first_rows)), how, seed)
+    owners = np.zeros(len(first_rows), dtype=np.int64)
+    for index, part in enumerate(dealt):
+        owners[in_file_order[part]] = index
+    by_row = owners[groups]
+    return np.split(np.argsort(by_row, kind="stable"), np.cumsum(np.bincount(by_row))[:-1])
 
 
 def _deal(rows: int, parts: int, how: str, seed: int) -> list[Integers]:
@@ -56,24 +96,16 @@ def _deal(rows: int, parts: int, how: str, seed: int) -> list[Integers]:
 
 
 def _shuffled(rows: int, seed: int) -> Integers:
-    # Rows sorted by a SplitMix64 hash: unlike numpy.random, it costs no import and is the same in every
-    # NumPy version, so separate processes always deal alike.
-    keys = _mix(np.arange(rows, dtype=np.uint64) + _mix(np.array([seed % 2**64], dtype=np.uint64)))
+    """Sorted by a hash, so that separate processes always deal alike."""
+    keys = mixed(np.arange(rows, dtype=np.uint64) + mixed(np.array([seed % 2**64], dtype=np.uint64)))
     return np.argsort(keys).astype(np.int64, copy=False)
-
-
-def _mix(keys: "np.typing.NDArray[np.uint64]") -> "np.typing.NDArray[np.uint64]":
-    keys = (keys + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return keys ^ (keys >> np.uint64(31))
 
 
 def take_rows(shard: Shard, rows: Integers) -> Shard:
     """A copy, so that a node can let go of the whole table."""
-    weights, offset = (None if values is None else values[rows] for values in (shard.weights, shard.offset))
+    taken = {name: values[rows] for name in ROW_VALUES if (values := getattr(shard, name)) is not None}
     features = shard.features.take(rows) if isinstance(shard.features, Design) else shard.features[rows]
-    part = Shard(features, shard.target[rows], shard.schema, weights, offset, units=shard.units)
+    part = Shard(features, schema=shard.schema, units=shard.units, **taken)
     if not (isinstance(features, Design) and part.schema.sparse and part.schema.indices):
         return part
     from daeron_node.problem.sparse_design import SparseDesign

@@ -12,12 +12,13 @@ import numpy as np
 from daeron_node.arrays import NO_VECTOR, Floats, Integers
 from daeron_node.model.families.base import Family
 from daeron_node.model.objective import Objective
-from daeron_node.model.rows import Rows
+from daeron_node.model.rows import FollowUp, Rows
 from daeron_node.problem.coded_design import CodedDesign
 from daeron_node.problem.design import DenseDesign, Design
 from daeron_node.problem.factors import apart, precisely_shifted, recentred, shifted
 
 LARGE_CELLS = 2**19  # a shard with more numbers steps on mini-batches, and starts on a sample
+NUISANCE = "nuisance"  # in a site's memory
 _SAMPLE_ROWS = 4096
 _BATCH_ROWS = 1024
 _GLANCE_ROWS = 64  # enough for a typical value
@@ -58,6 +59,7 @@ class LinearObjective(Objective):
         intercept: bool = True,
         weights: Floats | None = None,
         offset: Floats | None = None,
+        follow_up: FollowUp | None = None,
     ) -> None:
         super().__init__()
         self.family = family
@@ -69,18 +71,20 @@ class LinearObjective(Objective):
         is_small = design.shape[0] * design.shape[1] <= min(_WRITTEN_OUT, 1000 * design.stored)
         if is_small and not isinstance(design, CodedDesign):
             design = DenseDesign(design.dense())
-        self.centre = _median_centre(design, always=not self.is_large()) if intercept else NO_VECTOR
+        may_centre = intercept or not family.has_intercept
+        self.centre = _median_centre(design, always=not self.is_large()) if may_centre else NO_VECTOR
         if len(self.centre):
             design = _centred(design, self.centre)
         shares = (np.ones(self.rows) if weights is None else weights) / self.weight
-        self.all = family.rows(design, target, shares, offset)
+        self.all = family.rows(design, target, shares, offset, follow_up)
+        self.clusters: Integers | None = None  # a code for each row
         self.frequencies: Floats | None = None  # the weights, if each stands for that many rows
         self.held: LinearObjective | None = None  # the rows that --holdout keeps aside
         self.batches = 0
 
     def place(self, positions: Integers, size: int, label_codes: Floats, classes: int = 1) -> None:
         super().place(positions, size, label_codes, classes)
-        if self.family.classifies:
+        if self.family.classifies or self.family.needs_time:
             self.all.target = label_codes[self.given_target.astype(np.int64)]
             self.__dict__.pop("sample", None)
         if self.held is not None:
@@ -106,8 +110,12 @@ class LinearObjective(Objective):
             parts = self.rows // _BATCH_ROWS
             rows = rows.take(slice(int(self.batches * 0.6180339887 % 1 * parts), None, parts))
         self.passes += len(rows) / self.rows
-        losses, derivatives = self.family.at(rows.scores(shifted(model, self.centre)), rows.target)
+        losses, derivatives = self.family.over(rows).at(rows.scores(shifted(model, self.centre)), rows.target)
         return float(losses @ rows.shares), recentred(rows.gradient(derivatives), self.centre)
+
+    def fitted_family(self, rows: Rows) -> Family:
+        """For these rows, at the nuisance parameter that the present program last tried."""
+        return self.family.with_nuisance(self.memory.get(NUISANCE, self.family.nuisance)).over(rows)
 
     # Between the job's coordinates about a centre that all sites share, and this site's own
 

@@ -1,7 +1,7 @@
 """Some of a site's rows behind a column of ones, and the weighted means that are taken over them."""
 
 from collections.abc import Iterable, Iterator
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -21,13 +21,29 @@ def gram_of(blocks: Iterable[Floats], size: int, axes: Floats | None = None) -> 
     return gram
 
 
+class FollowUp(NamedTuple):
+    """A row is at risk after its entry and up to its time, among the rows of its stratum."""
+
+    time: Floats
+    entry: Floats | None = None
+    strata: Integers | None = None
+
+
 class Rows:
-    def __init__(self, design: Design, target: Floats, shares: Floats, offset: Floats | None) -> None:
+    def __init__(
+        self,
+        design: Design,
+        target: Floats,
+        shares: Floats,
+        offset: Floats | None,
+        follow_up: FollowUp | None = None,
+    ) -> None:
         """`design` is centred already, and `shares` add up to 1."""
         self.design = design
         self.target = target
         self.shares = shares
         self.offset = offset
+        self.follow_up = follow_up  # only for rows that are never sampled
         self.size = design.shape[1] + 1
         # With the ones in place, a step on a small shard makes half as many calls.
         is_small = isinstance(design, DenseDesign) and design.stored <= _SMALL_CELLS
@@ -83,6 +99,15 @@ class Rows:
     def scatter(self, derivatives: Floats, offset: Floats, axes: Floats | None) -> Floats:
         """As `gram`, for the mean outer product of the rows' gradients."""
         return self.gram(derivatives**2, offset, axes)
+
+    def row_gradients(
+        self, first: Floats, second: Floats, offset: Floats, parts: Iterable[Integers]
+    ) -> Iterator[Floats]:
+        """For each part of the rows, a line for each row: what it adds to the gradient, for a share of 1."""
+        for part in parts:
+            features = self.design.take(part).dense()
+            block = np.column_stack((np.ones(len(part)), features + offset if len(offset) else features))
+            yield (block[:, :, None] * first[part].reshape(len(part), 1, -1)).reshape(len(part), -1)
 
     def blocks(self, roots: Floats, offset: Floats, stride: int) -> Iterator[tuple[slice, Floats]]:
         """The rows written out, with `offset` added to their features, and each times its root."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from daeron_node.arrays import Floats
 from daeron_node.errors import InputError
+from daeron_node.model.families import traits_of
 from daeron_node.protocol.schema import (
     Column,
     Schema,
@@ -101,15 +102,20 @@ def text_columns(settings: Settings, schema: Schema) -> list[TextColumn]:
     return found
 
 
+def _levels_are_the_intercept(settings: Settings) -> bool:
+    return not settings.intercept and traits_of(settings.loss).has_intercept
+
+
 def referenced_columns(settings: Settings, schema: Schema) -> list[TextColumn]:
     """Without an intercept, the first text column stands in for it and has no reference."""
-    return text_columns(settings, schema)[not settings.intercept :]
+    return text_columns(settings, schema)[_levels_are_the_intercept(settings) :]
 
 
 def pinned_coordinates(settings: Settings, schema: Schema) -> tuple[int, ...]:
     """A missing intercept, the reference levels, and what is arbitrary of a multinomial's first class."""
     pinned = np.zeros((1 + feature_count(schema), class_count(schema)), dtype=bool)
-    pinned[0] = not settings.intercept or settings.loss == "custom"
+    has_intercept = settings.intercept and traits_of(settings.loss).has_intercept
+    pinned[0] = not has_intercept or settings.loss == "custom"
     pinned[[column.reference for column in referenced_columns(settings, schema)]] = True
     if schema.multiclass:
         pinned[: None if has_references(settings) else 1, 0] = True
@@ -122,11 +128,11 @@ def with_references(model: Floats, settings: Settings, schema: Schema) -> Floats
     if not (columns or schema.multiclass):
         return model
     table = model.reshape(-1, class_count(schema)).copy()
-    constant = slice(1) if settings.intercept or not columns else columns.pop(0).levels
+    constant = columns.pop(0).levels if columns and _levels_are_the_intercept(settings) else slice(1)
     for column in columns:
         reference = table[column.reference].copy()
         table[column.levels] -= reference
-        table[constant] += reference
+        table[constant] += reference * traits_of(settings.loss).has_intercept
     if schema.multiclass:
         free = slice(None if has_references(settings) else 1)
         table[free] -= table[free, :1].copy()

@@ -28,7 +28,13 @@ def fingerprint(shard: Shard) -> int:
         hashes += _text_keys(map(level_key, shard.schema.labels))[shard.target.astype(np.int64)]
     else:
         hashes += _bits(shard.target) * _text_keys(["the target"])
-    for role, values in (("the weights", shard.weights), ("the offset", shard.offset)):
+    terms = {
+        "the weights": shard.weights,
+        "the offset": shard.offset,
+        "the time": shard.time,
+        "the entry": shard.entry,
+    }
+    for role, values in terms.items():
         if values is not None:
             hashes += _bits(values) * _text_keys([role])
     if not _has_many_kinds(hashes):

@@ -94,7 +94,7 @@ class Ending:
     def _separates(self, here: Position) -> bool:
         """With no row on the wrong side and no penalty, there is no single optimum."""
         family, penalty = self.problem.family, self.problem.penalty
-        if not family.classifies or penalty.l1 or penalty.l2 or here.totals.misfits:
+        if not family.may_separate or penalty.l1 or penalty.l2 or here.totals.misfits:
             return False
         # Under a constraint there is one, but it may lie where the loss is too small to tell.
         is_small = self.loss * self.problem.census.rows < (0.3 if penalty.absent else 1e-13)

@@ -13,8 +13,9 @@ from daeron_node.programs.curvature import Curvature, Frame, factorise, plain_fr
 from daeron_node.programs.fit import Fit
 from daeron_node.programs.levels import level_factor
 from daeron_node.programs.problem import Problem
-from daeron_node.protocol.statistics import Statistics
-from daeron_node.questions.base import from_triangle
+from daeron_node.protocol.settings import kind_of_errors
+from daeron_node.protocol.statistics import MOST_COVARIANCES, Statistics
+from daeron_node.questions.base import from_triangle, to_triangle
 from daeron_node.questions.information import TIE_BUCKETS, Inform, Information
 from daeron_node.questions.residuals import Residuals
 
@@ -40,45 +41,65 @@ def standard_errors(problem: Problem, fit: Fit, statistics: Statistics) -> Progr
     """`statistics` with the errors and the likelihood, or with the reason why there are none."""
     family, count = problem.family, problem.observations
     kernel = (yield from _choose_kernel(problem, fit)) if family.kink else Kernel()
-    frame = plain_frame(problem, fit.frame.centre) if family.kink else fit.frame
+    is_fit_frame_usable = not family.kink and (fit.frame.levels is None or not _needs_whole_matrix(problem))
+    frame = fit.frame if is_fit_frame_usable else _fresh_frame(problem, fit.frame.centre)
     totals, curvature = yield from _information(problem, fit, frame, kernel)
     dependent = curvature.geometry.dependent()
     if dependent and len(totals.scatter):
         # A column without curvature has a huge axis, along which the scatter would drown all the others.
         left_out = np.flatnonzero(curvature.geometry.spreads() == 0).tolist()
         problem = problem._replace(pinned=tuple(sorted({*problem.pinned, *left_out})))
-        totals, curvature = yield from _information(problem, fit, plain_frame(problem, frame.centre), kernel)
+        totals, curvature = yield from _information(problem, fit, _fresh_frame(problem, frame.centre), kernel)
     geometry = curvature.geometry
     rank = geometry.rank
-    statistics = statistics._replace(rank=rank)
+    statistics = statistics._replace(
+        rank=rank,
+        means=totals.means[:: problem.classes],
+        mean_time=totals.mean_time,
+        clusters=round(totals.clusters),
+    )
     if count <= rank and (family.has_dispersion or len(totals.scatter)):
         return statistics._replace(no_errors="there are too few rows")
-    dispersion = totals.pearson * count / (count - rank) if family.has_dispersion else 1.0
+    if statistics.clusters == 1:
+        return statistics._replace(no_errors="all rows are in one cluster")
+    if count > rank and (family.has_dispersion or family.fixes_dispersion):
+        statistics = statistics._replace(dispersion=totals.pearson * count / (count - rank))
+    dispersion = (statistics.dispersion or 0.0) if family.has_dispersion else 1.0
     if not problem.has_sampling_weights:
         mean = family.log_likelihood(fit.position.totals.loss, dispersion, totals.saturated)
         statistics = statistics._replace(log_likelihood=None if mean is None else count * mean)
     if _has_ties(problem, kernel, totals):
         return statistics._replace(no_errors=_TIES)
-    if len(totals.scatter):
-        spreads = _sandwich_spreads(problem, curvature, totals.scatter) / kernel.density_share
-    else:
-        spreads = geometry.spreads() * math.sqrt(dispersion)
-    errors = np.fmin(spreads / math.sqrt(count), 1e200)
+    variance = (1 / kernel.density_share**2 if len(totals.scatter) else dispersion) / count
+    if clusters := statistics.clusters:  # Stata's factor
+        variance *= clusters / (clusters - 1) * (count - 1) / (count - rank)
+    spreads, root = _spreads(problem, curvature, totals.scatter)
+    errors = np.fmin(spreads * math.sqrt(variance), 1e200)
     errors[[*problem.pinned, *dependent, *fit.incumbent.separating]] = 0.0
+    if root is not None and problem.size <= MOST_COVARIANCES and errors.max() < 1e100:
+        root = np.where(errors[:, None] > 0, root * math.sqrt(variance), 0.0)
+        statistics = statistics._replace(covariance=to_triangle(root @ root.T))
     return statistics._replace(errors=errors)
+
+
+def _needs_whole_matrix(problem: Problem) -> bool:
+    return problem.size <= MOST_COVARIANCES or bool(problem.settings.cluster)
+
+
+def _fresh_frame(problem: Problem, centre: Floats) -> Frame:
+    return Frame(centre) if _needs_whole_matrix(problem) else plain_frame(problem, centre)
 
 
 def _information(
     problem: Problem, fit: Fit, frame: Frame, kernel: Kernel
 ) -> Program[tuple[Information, Curvature]]:
-    is_robust = problem.settings.errors == "robust" or problem.has_sampling_weights
     for _ in range(_MOST_FRAMES):
         question = Inform(
             fit.position.point,
             problem.census.weight,
             frame.centre,
             frame.axes,
-            sandwich=is_robust or not problem.family.has_noise_model,
+            sandwich=kind_of_errors(problem.settings, problem.weight_type) != "classical",
             sampled_rows=problem.census.rows * problem.has_sampling_weights,
             bandwidth=kernel.bandwidth,
             levels=frame.by_level,
@@ -91,15 +112,21 @@ def _information(
     return totals, curvature
 
 
-def _sandwich_spreads(problem: Problem, curvature: Curvature, scatter: Floats) -> Floats:
+def _spreads(problem: Problem, curvature: Curvature, scatter: Floats) -> tuple[Floats, Floats | None]:
+    """The errors, up to one factor, and a root of their covariance unless a column was eliminated."""
     geometry, frame = curvature.geometry, curvature.frame
     if isinstance(geometry, LevelGeometry) and frame.levels is not None:
-        return geometry.sandwich_spreads(level_factor(frame.levels, frame.centre, scatter)[0])
-    # The filling is taken in the coordinates in which the bread is the identity.
+        if not len(scatter):
+            return geometry.spreads(), None
+        return geometry.sandwich_spreads(level_factor(frame.levels, frame.centre, scatter)[0]), None
     root = geometry.whitening.root
+    if not len(scatter):
+        return geometry.spreads(), geometry.uncentred(root)
+    # The filling is taken in the coordinates in which the bread is the identity.
     along = root if frame.factor is None else frame.factor @ root[problem.free]
     values, vectors = np.linalg.eigh(along.T @ from_triangle(scatter) @ along)
-    return np.asarray(np.linalg.norm(geometry.uncentred(root) @ (vectors * np.sqrt(values.clip(0))), axis=1))
+    root = geometry.uncentred(root) @ (vectors * np.sqrt(values.clip(0)))
+    return np.linalg.norm(root, axis=1), root
 
 
 def _choose_kernel(problem: Problem, fit: Fit) -> Program[Kernel]:

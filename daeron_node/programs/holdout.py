@@ -55,6 +55,8 @@ def _shown(by_site: dict[str, Tally], overall: Tally) -> dict[str, Tally]:
 def _score(problem: Problem, site: str, tally: Tally, middle: float) -> Score:
     family, weight = problem.family, tally.weight
     score = Score(site, round(tally.rows), tally.loss / weight)
+    if family.needs_time:
+        return score
     if problem.schema.multiclass:
         return score._replace(accuracy=tally.correct / weight)
     score = score._replace(observed=tally.observed / weight, predicted=tally.predicted / weight)

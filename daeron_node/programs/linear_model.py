@@ -3,15 +3,16 @@
 from daeron_node.arrays import Floats
 from daeron_node.problem.coordinates import with_references
 from daeron_node.programs.base import Interim, Program
+from daeron_node.programs.by_site import site_estimates
 from daeron_node.programs.cross_validation import cross_validate
 from daeron_node.programs.errors import standard_errors
-from daeron_node.programs.fitting import minimise
 from daeron_node.programs.holdout import held_out_scores
+from daeron_node.programs.nuisance import minimise_with_nuisance
 from daeron_node.programs.problem import survey
 from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.settings import Settings, why_no_errors
 from daeron_node.protocol.state import Incumbent
-from daeron_node.protocol.statistics import Statistics
+from daeron_node.protocol.statistics import MOST_SITE_ESTIMATES, Statistics
 
 
 def linear_model(
@@ -24,11 +25,18 @@ def linear_model(
     start = None if start is None or problem.stand_ins else with_references(start, settings, schema)
     if settings.tune:
         choice = yield from cross_validate(problem, start)
+        if problem.family.nuisance:  # it sets the scale of the loss, and so of the best penalty
+            _, nuisance = yield from minimise_with_nuisance(
+                problem.with_strength(choice.strength), choice.model
+            )
+            problem = problem._replace(family=problem.family.with_nuisance(nuisance.value))
+            choice = yield from cross_validate(problem, choice.model)
         problem = problem.with_strength(choice.strength)
         statistics = statistics._replace(path=choice.path)
         start = choice.model
 
-    fit = yield from minimise(problem, start)
+    fit, nuisance = yield from minimise_with_nuisance(problem, start)
+    statistics = statistics._replace(nuisance=nuisance.value, nuisance_error=nuisance.error)
     found = fit.incumbent
     yield Interim(found.best, found.loss or 0.0, found.gap, found.tuned)
 
@@ -36,4 +44,6 @@ def linear_model(
         statistics = yield from standard_errors(problem, fit, statistics)
     if found.verdict != "gave up" and settings.holdout:
         statistics = yield from held_out_scores(problem, found.best, sites, statistics)
+    if settings.by_site and len(statistics.errors) and len(sites) <= MOST_SITE_ESTIMATES:
+        statistics = statistics._replace(by_site=(yield from site_estimates(problem, sites)))
     return found._replace(statistics=statistics)

@@ -80,7 +80,8 @@ class Problem(NamedTuple):
 
     def first_centre(self) -> Floats:
         """Without an intercept to absorb it, no centre can be taken off."""
-        return self.census.tamed_features / self.census.rows if self.settings.intercept else NO_VECTOR
+        has_intercept = self.settings.intercept and self.family.has_intercept
+        return self.census.tamed_features / self.census.rows if has_intercept else NO_VECTOR
 
     def typical_sizes(self) -> Floats:
         """For each coordinate, an ordinary deviation of its column. A column may vary only between sites."""

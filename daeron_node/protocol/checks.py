@@ -4,6 +4,7 @@ import re
 
 from daeron_node.constraints import parse_constraint
 from daeron_node.errors import InputError
+from daeron_node.model.families import FAMILIES, traits_of
 from daeron_node.protocol.declaration import flag
 from daeron_node.protocol.settings import (
     FIELDS,
@@ -14,10 +15,12 @@ from daeron_node.protocol.settings import (
     OWN_METHOD,
     Settings,
     has_references,
+    why_no_errors,
 )
 from daeron_node.protocol.state import NAME_RULE, is_valid_name
 
 _MAX_DEGREE = 32
+_TWO_LABELS = ("label", "status")  # kinds of target
 NO_ROW_TERMS = "a custom objective takes no --weights, --offset or --exposure; it gets every column in X"
 _RULE_NEEDS = {
     "constant": ("step",),
@@ -36,10 +39,12 @@ def check_settings(settings: Settings) -> None:
     for name, field in FIELDS.items():
         if values[name] != field.default and field.setting.for_loss not in ("", settings.loss):
             raise InputError(f"{field.flag} needs --loss {field.setting.for_loss}")
-    if settings.event and settings.loss not in ("logistic", "hinge"):
-        raise InputError("--event needs --loss logistic or --loss hinge")
+    family = traits_of(settings.loss)
+    if settings.event and family.target_kind not in _TWO_LABELS:
+        losses = (name for name, it in FAMILIES.items() if it.target_kind in _TWO_LABELS)
+        raise InputError(f"--event needs {' or '.join(f'--loss {name}' for name in losses)}")
     _check_topology(settings)
-    if settings.keep_departed and settings.loss in ("custom", "multinomial"):
+    if settings.keep_departed and (settings.loss == "custom" or family.needs_finish):
         raise InputError(f"--keep-departed can't be combined with --loss {settings.loss}")
     for name in settings.require:
         if not is_valid_name(name):
@@ -72,12 +77,26 @@ def _check_statistics(settings: Settings) -> None:
         }
         for clash in (words for words, holds in clashes.items() if holds):
             raise InputError(f"{wanted} can't be combined with {clash}")
-    if settings.loss == "multinomial" and (settings.offset or settings.exposure):
+    family = traits_of(settings.loss)
+    if family.target_kind == "classes" and (settings.offset or settings.exposure):
         raise InputError(
-            "--loss multinomial takes no --offset or --exposure: it would move every class alike"
+            f"--loss {settings.loss} takes no --offset or --exposure: it would move every class alike"
         )
-    if settings.loss == "multinomial" and settings.method != "auto":
-        raise InputError("--loss multinomial needs --method auto")
+    if family.needs_finish and settings.method != "auto":
+        raise InputError(f"--loss {settings.loss} needs --method auto")
+    for name in ("time", "entry", "strata"):
+        if getattr(settings, name) and not family.needs_time:
+            raise InputError(f"{flag(name)} needs --loss cox")
+    if family.needs_time and not (settings.time or getattr(settings, "formula", "")):
+        raise InputError(
+            f"--loss {settings.loss} needs --formula 'Surv(time, status) ~ ...', "
+            "or --time COL with the status as --target"
+        )
+    for name in ("cluster", "by_site"):
+        if getattr(settings, name) and (reason := why_no_errors(settings, 0)):
+            raise InputError(f"{flag(name)} is for standard errors, and here there are none: {reason}")
+        if getattr(settings, name) and settings.keep_departed:
+            raise InputError(f"{flag(name)} can't be combined with --keep-departed")
     for choice in settings.reference:
         if "=" not in choice:
             raise InputError(f"--reference {choice!r} is not COLUMN=LEVEL")

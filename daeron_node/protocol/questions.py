@@ -6,3 +6,4 @@ from typing import NamedTuple
 class Asked(NamedTuple):
     kind: int
     body: bytes
+    site: str = ""  # the only one that is to answer, if any

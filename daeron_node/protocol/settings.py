@@ -245,10 +245,27 @@ class Settings(NamedTuple):
     numbers: Annotated[
         Texts, Setting(Group.PROBLEM, "read these columns' codes as numbers, and not their labels", "A,B")
     ] = ()
+    time: Annotated[
+        str, Setting(Group.PROBLEM, "for --loss cox: the time at which the target's status holds", "COL")
+    ] = ""
+    entry: Annotated[str, Setting(Group.PROBLEM, "for --loss cox: the time of a late entry", "COL")] = ""
+    strata: Annotated[
+        str, Setting(Group.PROBLEM, "for --loss cox: each value has its own baseline hazard", "COL")
+    ] = ""
+    cluster: Annotated[
+        str,
+        Setting(Group.STATISTICS, "errors that allow for dependence within each value, at one site", "COL"),
+    ] = ""
+    by_site: Annotated[
+        bool,
+        Setting(
+            Group.STATISTICS, "add each site's own estimates, and test their heterogeneity", defines_job=False
+        ),
+    ] = False
 
     @property
     def has_row_terms(self) -> bool:
-        return bool(self.weights or self.offset or self.exposure)
+        return bool(self.weights or self.offset or self.exposure or self.cluster)
 
     @property
     def aim(self) -> float:
@@ -277,6 +294,8 @@ def has_references(settings: Settings) -> bool:
 
 
 def kind_of_errors(settings: Settings, weight_type: str = "") -> str:
+    if settings.cluster:
+        return "cluster"
     if settings.loss in FAMILIES and not FAMILIES[settings.loss].has_noise_model:
         return "sandwich"
     return "robust" if weight_type == "sampling" else settings.errors

@@ -5,12 +5,14 @@ import math
 from daeron_node.arrays import Floats
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_CLASSES, MAX_METHOD_ARRAYS, MAX_METHOD_NUMBERS, MAX_NODES
+from daeron_node.model.families import traits_of
 from daeron_node.protocol.codec import BadMessage
 from daeron_node.protocol.messages import Arrays
 from daeron_node.protocol.profiles import Profile, numeric_names
 from daeron_node.protocol.schema import Schema, feature_count
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Incumbent, Member, Plan, Site, Snapshot, View, is_valid_name
+from daeron_node.protocol.statistics import MOST_SITE_ESTIMATES
 
 LONGEST_PATIENCE = 3600.0
 MAX_COMPLETE = 128
@@ -44,9 +46,11 @@ def has_table(settings: Settings, schema: Schema) -> bool:
 
 def check_capacity(members: int, schema: Schema, settings: Settings) -> None:
     """Raises InputError if a job of this size is past a limit."""
-    has_classes = settings.loss == "multinomial"
+    has_classes = traits_of(settings.loss).target_kind == "classes"
     if schema.multiclass != has_classes or (has_classes and not schema.labels):
         raise InputError(f"its target was not read for the loss {settings.loss}")
+    if settings.by_site and members > MOST_SITE_ESTIMATES:
+        raise InputError(f"--by-site has a limit of {MOST_SITE_ESTIMATES} sites")
     if members > MAX_NODES:
         raise InputError(f"the job is full: the limit is {MAX_NODES:,} nodes, not counting edges")
     if settings.topology == "complete" and members > MAX_COMPLETE:
@@ -108,7 +112,9 @@ def _check_incumbent(incumbent: Incumbent, size: int) -> None:
     fits = _fit(size, incumbent.best) and _fit_or_lack(size, incumbent.precision) and incumbent.tuned >= 0
     if (found := incumbent.statistics) is not None:
         tables = ((found.calibration, 3), (found.path, 2))
-        fits = fits and _fit_or_lack(size, found.errors)
+        fits = fits and _fit_or_lack(size, found.errors) and len(found.means) <= size
+        fits = fits and _fit_or_lack(size * (size + 1) // 2, found.covariance)
+        fits = fits and all(_fit(size, own.estimates) and _fit(size, own.errors) for own in found.by_site)
         fits = fits and all(table is None or table.shape[1] == width for table, width in tables)
     require(fits and all(at < size for at in incumbent.redundant + incumbent.separating), "a model is amiss")
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 from daeron_node.arrays import NO_VECTOR, Matrix, Vector
 
 FOLDS = 5
+MOST_COVARIANCES = 256  # the longest model whose covariance matrix is kept
+MOST_SITE_ESTIMATES = 100
 RESIDUAL_BINS, BINS_PER_OCTAVE, BINS_UNDER_SCALE = 256, 8, 192
 SCORE_BINS = 4096
 
@@ -57,6 +59,15 @@ class Score(NamedTuple):
     accuracy: float | None = None
 
 
+class SiteEstimates(NamedTuple):
+    """The model of one site's rows alone. Where it has no standard error, it has no estimate either."""
+
+    site: str
+    rows: int
+    estimates: Vector
+    errors: Vector
+
+
 class Statistics(NamedTuple):
     weight: float  # of all rows; under sampling weights, their number
     errors: Vector = NO_VECTOR  # standard errors, and 0 for a coordinate that has none
@@ -68,3 +79,11 @@ class Statistics(NamedTuple):
     no_errors: str = ""  # why the rows give none, where the settings would allow them
     weight_type: str = ""  # with weights: "frequency" or "sampling"
     stand_ins: tuple[int, ...] = ()  # rows of the model that are references, since the usual ones had no rows
+    covariance: Vector = NO_VECTOR  # a triangle, with zeros for a coordinate that has no error
+    means: Vector = NO_VECTOR  # of the target, and then of each feature
+    mean_time: float = 0.0
+    dispersion: float | None = None  # Pearson's
+    nuisance: float = 0.0
+    nuisance_error: float = 0.0
+    clusters: int = 0
+    by_site: tuple[SiteEstimates, ...] = ()

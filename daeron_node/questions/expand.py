@@ -21,7 +21,6 @@ from daeron_node.questions.walk import ALL_ROWS, SAMPLED, Linearisation, Walk
 
 _MOST_LENGTHS = 8
 _BLOCK = 2**13
-_MISFIT = 0.6  # under the loss of a row that a classifier can't decide
 
 
 class Step(NamedTuple):
@@ -104,15 +103,15 @@ class Expand(NamedTuple):
 
     def answer(self, objective: Objective) -> Expansion:
         site = linear(objective)
-        family, share = site.family, site.weight / self.weight
         walk = Walk.of(site, self.fold)
         rows, scores = walk.rows_at(self.point, self.sampling, self.smoothing)
+        family, share = site.fitted_family(rows), site.weight / self.weight
         base = walk.advance(rows, stays=bool(self.step and self.step.is_retry))
         answer, dual = self.blank(), None
         if self.step is not None:
             answer, dual = self._with_step(answer, self.step, site, rows, scores, base)
         found = family.derivatives(scores, rows.target, self.smoothing, dual)
-        answer = answer._replace(held_loss=share * walk.held_loss(rows, found.losses))
+        answer = answer._replace(held_loss=share * walk.held_loss(rows, scores, found.losses))
         loss = float(found.losses @ rows.shares)
         gradient = site.to_centre(rows.gradient(found.first), self.centre)
         if not (loss < LARGEST_LOSS and np.abs(gradient).max() < LARGEST_LOSS):
@@ -128,8 +127,8 @@ class Expand(NamedTuple):
             gram, here = walk.curvature(here, self.sampling, self.smoothing, self.centre, self.axes)
             answer = answer._replace(gram=share * to_triangle(gram))
         walk.last = here
-        if family.classifies:
-            answer = answer._replace(misfits=float(np.count_nonzero(rows.shares[found.losses > _MISFIT])))
+        if family.may_separate:
+            answer = answer._replace(misfits=float(family.misfits(found.losses, rows.shares)))
         if family.kink:
             bias = float(family.duality(scores, rows.target, found.first)[1] @ rows.shares)
             answer = answer._replace(bias=share * bias, log_residual=share * walk.log_residual)
@@ -145,7 +144,7 @@ class Expand(NamedTuple):
         base: Linearisation | None,
     ) -> tuple[Expansion, Floats | None]:
         """With the test of the step and its certificate, and the dual point where there is use for one."""
-        family, share = site.family, site.weight / self.weight
+        family, share = site.fitted_family(rows), site.weight / self.weight
         is_rough = not family.kink and (self.fold or (site.is_large() and self.sampling != ALL_ROWS))
         if base is not None and is_rough:
             moves = (scores - base.scores) / step.lengths[0]  # fewer digits than the product, but no pass
@@ -156,8 +155,7 @@ class Expand(NamedTuple):
         if base is None or not (family.kink or step.certify):
             return answer, None
         # The step's own equations make the derivatives that it forecasts meet the dual's constraint.
-        forecast = base.derivatives.first + family.forecast(base.derivatives.second, moves)
-        dual, gaps = family.duality(scores, rows.target, forecast)
+        dual, gaps = family.dual_point(base.scores, base.derivatives, moves, scores, rows.target)
         gap = float(gaps @ rows.shares)
         if step.certify and abs(gap) < LARGEST_LOSS:
             offset = site.offset_from(step.centre)

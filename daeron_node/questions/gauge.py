@@ -49,7 +49,9 @@ class Gauge(NamedTuple):
             residuals = np.abs(scores - rows.target)
             width = self.width or WIDTH_SHARE * float(np.median(residuals) or residuals.max() or 1.0)
             log_residual = float(np.log(np.hypot(residuals, width)) @ rows.shares)
-        found = family.derivatives(scores, rows.target, Smoothing(max(width, family.least_width), _DAMPING))
+        found = family.over(rows).derivatives(
+            scores, rows.target, Smoothing(max(width, family.least_width), _DAMPING)
+        )
         return Gauged(
             weight=site.weight,
             loss=site.weight * float(found.losses @ rows.shares),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats, Mask, Matrix, Vector
+from daeron_node.model.families.base import Family
 from daeron_node.model.linear import LinearObjective
 from daeron_node.model.objective import LARGEST_LOSS, Objective
 from daeron_node.questions.base import expect, linear
@@ -83,11 +84,12 @@ class Validate(NamedTuple):
         expect(self.spread >= 0 and (classes == 1 or not self.spread), "a bad spread")
 
     def answer(self, objective: Objective) -> Validation:
-        answer, held = self.blank(), linear(objective).held
+        site = linear(objective)
+        answer, held = self.blank(), site.held
         if held is None:
             return answer
         scores = held.scores(held.all, self.point)
-        tally = self._tally(held, scores)
+        tally = self._tally(held, site.fitted_family(held.all), scores)
         if self.spread:
             places = np.nan_to_num(np.arctan((scores - self.middle) / self.spread)) / np.pi + 0.5
             bins = np.minimum((places * _SCORE_BINS).astype(np.int64), _SCORE_BINS - 1)
@@ -106,8 +108,8 @@ class Validate(NamedTuple):
         angles = np.pi * ((np.arange(_SCORE_BINS) + 0.5) / _SCORE_BINS - 0.5)
         return np.asarray(self.middle + self.spread * np.tan(angles))
 
-    def _tally(self, held: LinearObjective, scores: Floats) -> Tally:
-        family, target, weights = held.family, held.all.target, held.all.shares * held.weight
+    def _tally(self, held: LinearObjective, family: Family, scores: Floats) -> Tally:
+        target, weights = held.all.target, held.all.shares * held.weight
 
         def total(values: Floats | Mask) -> float:
             return float(
@@ -116,6 +118,8 @@ class Validate(NamedTuple):
 
         rows = held.rows if held.frequencies is None else held.weight
         tally = Tally(rows, held.weight, total(family.at(scores, target)[0]))
+        if family.needs_time:
+            return tally
         if scores.ndim == 2:
             return tally._replace(correct=total(scores.argmax(axis=1) == target))
         means = family.mean(scores)

@@ -129,7 +129,7 @@ class Linearise(NamedTuple):
         site.passes += 2
         return Linearised(
             loss=float(losses @ shares),
-            held_loss=equations.share * Walk.of(site, self.fold).held_loss(rows, losses),
+            held_loss=equations.share * Walk.of(site, self.fold).held_loss(rows, scores, losses),
             dual_gradients=np.array([equations.sums(part) for part in by_sign]),
             dual_values=np.array([(part * shares) @ (scores - rows.target) for part in by_sign]),
             gram=to_triangle(columns.cross(self.head, self.head)),

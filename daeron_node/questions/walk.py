@@ -88,10 +88,15 @@ class Walk:
         self.last = None
         return self.base if self.base is not None and self.base.rows is rows else None
 
-    def held_loss(self, rows: Rows, losses: Floats) -> float:
+    def held_loss(self, rows: Rows, scores: Floats, losses: Floats) -> float:
         if self.left_out is None or rows is not self.all:
             return 0.0
-        return float(np.fmin(losses @ self.left_out, LARGEST_LOSS))
+        if rows.follow_up is None:
+            return float(np.fmin(losses @ self.left_out, LARGEST_LOSS))
+        # A row of a risk set has no loss of its own. Verweij and van Houwelingen take what the fold adds.
+        whole = self.site.all
+        with_fold = self.site.fitted_family(whole).at(scores, whole.target)[0] @ whole.shares
+        return float(np.fmin(with_fold - losses @ rows.shares * (FOLDS - 1) / FOLDS, LARGEST_LOSS))
 
     def curvature(
         self, here: Linearisation, sampling: int, smoothing: Smoothing, centre: Floats, axes: Floats | None

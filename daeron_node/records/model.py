@@ -12,6 +12,8 @@ import numpy as np
 from daeron_node.arrays import Floats
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_COLUMNS, MAX_MODEL_BYTES, check_feature_count
+from daeron_node.model.families import FAMILIES, traits_of
+from daeron_node.model.families.base import Family
 from daeron_node.protocol.indices import indices_of, is_ascending, pack_indices, unpack_indices
 from daeron_node.protocol.schema import (
     Column,
@@ -23,7 +25,6 @@ from daeron_node.protocol.schema import (
     sort_labels,
     validate,
 )
-from daeron_node.protocol.settings import LOG_LINK
 
 FORMAT = 2
 PIECE = 2**13  # coefficients that are spelled at once
@@ -44,6 +45,10 @@ class Model:
     intercept: float | Floats
     coef: Floats  # one for each of feature_names(schema)
     details: dict[str, Any] = field(default_factory=dict)  # plain JSON values
+
+    @property
+    def family(self) -> type[Family]:
+        return traits_of(self.loss)
 
 
 def with_empty_columns(model: Model) -> Model:
@@ -103,7 +108,7 @@ def _as_stored(model: Model) -> Model:
 def _record(model: Model, coef: dict[str, Any]) -> dict[str, Any]:
     schema = model.schema
     intercept: Any = np.asarray(model.intercept, dtype=np.float64).tolist()
-    by_label = model.loss == "multinomial"
+    by_label = model.coef.ndim == 2
     # Format 2 is only for what a reader of format 1 would get wrong.
     is_plain = model.loss in _FORMAT_1_LOSSES and not (schema.offset or schema.exposure)
     record: dict[str, Any] = {
@@ -115,7 +120,7 @@ def _record(model: Model, coef: dict[str, Any]) -> dict[str, Any]:
         # Written even when empty: it tells a numeric column named "a=b" from a level.
         "levels": {name: list(levels) for name, levels in schema.columns if levels},
     }
-    optional = {"link": "log" if model.loss in LOG_LINK else "", "labels": list(schema.labels)}
+    optional = {"link": "log" if model.family.has_log_link else "", "labels": list(schema.labels)}
     optional |= {key: getattr(schema, key) for key in ("sparse", "width", "zero_based", "offset", "exposure")}
     record |= {key: value for key, value in optional.items() if value}
     return record | {key: value for key, value in model.details.items() if key not in _OWN_KEYS}
@@ -131,12 +136,12 @@ def model_from_json(record: Any) -> Model:
             "upgrade daeron"
         )
     loss, coef = _typed(record, "loss", str), _typed(record, "coef", dict)
-    if record["format"] > 1 and loss not in (*_FORMAT_1_LOSSES, *LOG_LINK, "multinomial"):
+    if record["format"] > 1 and loss not in (*_FORMAT_1_LOSSES, *FAMILIES):
         raise InputError(f"this daeron doesn't know the model's loss, {quoted(loss)}; upgrade daeron")
     if not coef and (loss == "custom" or record.get("levels") != {}):  # it may have only an intercept
         raise InputError('the model\'s "coef" is empty')
     details = {key: value for key, value in record.items() if key not in _OWN_KEYS}
-    if loss != "multinomial":
+    if traits_of(loss).target_kind != "classes":
         schema = _schema(record, list(coef))
         intercept = _number(record.get("intercept"), '"intercept"')
         return Model(loss, schema, intercept, _coefficients(coef, feature_names(schema)), details)
@@ -186,7 +191,7 @@ def _schema(record: dict[str, Any], names: list[str]) -> Schema:
         record.get("sparse") is True,
         width=max(_typed(record, "width", int), 0),
         zero_based=record.get("zero_based") is True,
-        multiclass=record["loss"] == "multinomial",
+        multiclass=traits_of(_typed(record, "loss", str)).target_kind == "classes",
         offset=_typed(record, "offset", str),
         exposure=_typed(record, "exposure", str),
     )

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from daeron_node.errors import InputError
+from daeron_node.model.families import FAMILIES, make_family, traits_of
 from daeron_node.problem.coordinates import check_references, coordinate_names
 from daeron_node.problem.penalty import Penalty
 from daeron_node.protocol.schema import listed
@@ -31,12 +32,15 @@ def to_model(settings: Settings, snapshot: Snapshot) -> Model:
     incumbent, schema = snapshot.incumbent, snapshot.schema
     penalty = Penalty(settings, class_count(schema), incumbent.tuned)
     problem = {
-        "quantile": settings.loss == "quantile" and settings.quantile,
-        "huber_delta": settings.loss == "huber" and settings.huber_delta,
+        **(make_family(settings).parameters() if settings.loss in FAMILIES else {}),
         "l1": penalty.l1,
         "l2": penalty.l2,
         "constraint": settings.constraint,
         "weights": settings.weights,
+        "time": settings.time,
+        "entry": settings.entry,
+        "strata": settings.strata,
+        "cluster": settings.cluster,
     }
     details: dict[str, Any] = {key: value for key, value in problem.items() if value}
     details |= {
@@ -74,7 +78,7 @@ def cautions(settings: Settings, snapshot: Snapshot) -> list[str]:
     """What to know before reading the coefficients."""
     found = [_CAUTIONS[key].format(listed(names, 12)) for key, names in named_columns(snapshot).items()]
     if 0 in snapshot.incumbent.separating:
-        cause = "every count is 0" if settings.loss == "poisson" else "every row has the same label"
+        cause = traits_of(settings.loss).no_finite_intercept
         found[-1] = f"{cause}, so the intercept has no finite value and the rest mean nothing"
     try:
         check_references(settings, snapshot.schema)

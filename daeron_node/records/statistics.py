@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from daeron_node.arrays import Integers
 from daeron_node.limits import MAX_COLUMNS
-from daeron_node.problem.coordinates import TextColumn, referenced_columns
+from daeron_node.problem.coordinates import TextColumn, coordinate_names, referenced_columns
 from daeron_node.problem.penalty import Penalty
 from daeron_node.protocol.schema import feature_names
 from daeron_node.protocol.settings import MOST_ERRORS, Settings, kind_of_errors, why_no_errors
 from daeron_node.protocol.shapes import class_count
 from daeron_node.protocol.state import Incumbent, Snapshot
-from daeron_node.protocol.statistics import FOLDS, Statistics
+from daeron_node.protocol.statistics import FOLDS, SiteEstimates, Statistics
+from daeron_node.questions.base import from_triangle
 from daeron_node.records.model import Model, with_empty_columns
 
 _CALIBRATION = ("weight", "predicted", "observed")
@@ -39,7 +41,9 @@ def statistics_json(settings: Settings, snapshot: Snapshot, model: Model) -> dic
     if found.weight_type:
         record["weight_type"] = found.weight_type
     if found.log_likelihood is not None:
-        record |= {"log_likelihood": found.log_likelihood, "aic": 2 * (found.rank - found.log_likelihood)}
+        parameters = found.rank + bool(found.nuisance)
+        record |= {"log_likelihood": found.log_likelihood, "aic": 2 * (parameters - found.log_likelihood)}
+    record |= _beside_the_errors(model, found)
     if found.scores:
         record["holdout"] = _holdout(settings, found)
     if found.path is not None:
@@ -51,6 +55,49 @@ def statistics_json(settings: Settings, snapshot: Snapshot, model: Model) -> dic
             "losses": losses,
         }
     return record
+
+
+def _beside_the_errors(model: Model, found: Statistics) -> dict[str, Any]:
+    record: dict[str, Any] = {}
+    family = model.family
+    if found.nuisance:
+        record[family.nuisance_name] = found.nuisance
+        record[f"{family.nuisance_name}_std_error"] = found.nuisance_error or None
+    if found.dispersion is not None:
+        record["dispersion"] = found.dispersion
+    if found.clusters:
+        record["clusters"] = found.clusters
+    if found.means.any():
+        target, *features = found.means.tolist()
+        is_signed = family.target_kind in ("label", "status")
+        record["mean_target"] = (1 + target) / 2 if is_signed else target
+        record["means"] = dict(zip(feature_names(model.schema), features, strict=False))
+        record |= {"mean_time": found.mean_time} if family.needs_time else {}
+    if len(found.covariance) and len(found.errors):
+        known = np.flatnonzero(found.errors)
+        names = _names_of(model, known)
+        lines = from_triangle(found.covariance)[np.ix_(known, known)].tolist()
+        record["covariance"] = {
+            name: dict(zip(names, line, strict=True)) for name, line in zip(names, lines, strict=True)
+        }
+    if found.by_site:
+        record["by_site"] = {own.site: _own_estimates(model, own) for own in found.by_site}
+    return record
+
+
+def _own_estimates(model: Model, own: SiteEstimates) -> dict[str, Any]:
+    known = np.flatnonzero(own.errors)
+    names = _names_of(model, known)
+    return {
+        "rows": own.rows,
+        "coef": dict(zip(names, own.estimates[known].tolist(), strict=True)),
+        "std_error": dict(zip(names, own.errors[known].tolist(), strict=True)),
+    }
+
+
+def _names_of(model: Model, coordinates: Integers) -> list[str]:
+    names = coordinate_names(model.schema)
+    return [names[at] for at in coordinates.tolist()]
 
 
 def _reference_level(column: TextColumn, found: Statistics | None, snapshot: Snapshot) -> str:

@@ -8,21 +8,20 @@ from daeron_node.data.options import ReadOptions
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.limits import check_column_count, check_feature_count
+from daeron_node.model.families import FAMILIES, traits_of
 from daeron_node.model.objective import Objective
 from daeron_node.problem.coordinates import check_references
 from daeron_node.problem.design import as_design
 from daeron_node.profiling.profile import profile_of
 from daeron_node.protocol.checks import NO_ROW_TERMS
 from daeron_node.protocol.schema import Column, Schema, compact, feature_count, feature_names
-from daeron_node.protocol.settings import CLASSIFIERS, Settings
+from daeron_node.protocol.settings import Settings
 from daeron_node.sums.sites import linear_objective
-
-_TARGET_KINDS = {"poisson": "count", "gamma": "positive", "multinomial": "classes"}
 
 
 def read_options(settings: Settings, site: ReadOptions) -> ReadOptions:
     """A site's options, with the job's choice of columns."""
-    kind = _TARGET_KINDS.get(settings.loss, "label" if settings.loss in CLASSIFIERS else "number")
+    kind = traits_of(settings.loss).target_kind
     if settings.loss == "custom" and not settings.target:
         kind = "none"
     return site._replace(
@@ -36,6 +35,10 @@ def read_options(settings: Settings, site: ReadOptions) -> ReadOptions:
         weights=settings.weights,
         offset=settings.offset,
         exposure=settings.exposure,
+        time=settings.time,
+        entry=settings.entry,
+        strata=settings.strata,
+        cluster=settings.cluster,
         # To these, the coefficient of an empty column is not simply 0.
         every_column=settings.loss == "custom" or bool(settings.constraint),
     )
@@ -83,7 +86,7 @@ def _objective(shard: Shard, settings: Settings, reference: str) -> tuple[Object
 
 
 def hint_at_labels(shards: Iterable[Shard], settings: Settings, say: Callable[[str], None]) -> None:
-    if settings.loss in ("lad", "quantile", "huber", "squared"):
+    if settings.loss in FAMILIES and FAMILIES[settings.loss].target_kind == "number":
         targets = [shard.target for shard in shards]
         binary = all(((target == 0) | (target == 1)).all() for target in targets)
         if binary and any(target.any() for target in targets) and not all(target.all() for target in targets):

@@ -5,12 +5,14 @@ from functools import reduce
 
 import numpy as np
 
-from daeron_node.arrays import Floats
+from daeron_node.arrays import Floats, Integers
+from daeron_node.data.budget import check_cells
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.model.families import make_family
 from daeron_node.model.linear import LinearObjective
 from daeron_node.model.objective import Objective
+from daeron_node.model.rows import FollowUp
 from daeron_node.model.splits import are_frequencies, held_out_weights
 from daeron_node.problem.design import as_design
 from daeron_node.protocol.schema import Schema, level_key, merge, positions
@@ -22,6 +24,8 @@ def linear_objective(shard: Shard, settings: Settings) -> LinearObjective:
     """For a built-in loss. With --holdout, its `held` has the rows that are kept aside."""
     if shard.schema.multiclass and shard.offset is not None:
         raise InputError("a multinomial model takes no offset or exposure")
+    if make_family(settings).needs_time and shard.time is None:
+        raise InputError(f"--loss {settings.loss} needs rows with a time")
     if settings.weight_type == "frequency" and not (shard.weights is None or are_frequencies(shard.weights)):
         raise InputError("some weights are not whole numbers, so they can't be of --weight-type frequency")
     if not settings.holdout:
@@ -46,10 +50,23 @@ def _part(shard: Shard, settings: Settings, weights: Floats | None) -> LinearObj
     design = as_design(shard.features).take(rows)
     offset = None if shard.offset is None else shard.offset[rows]
     family = make_family(settings)
-    objective = LinearObjective(design, shard.target[rows], family, settings.intercept, weights, offset)
+    follow_up = _follow_up(shard, rows)
+    if follow_up is not None:
+        check_cells(*design.shape, ", held dense,")
+    objective = LinearObjective(
+        design, shard.target[rows], family, settings.intercept, weights, offset, follow_up
+    )
+    objective.clusters = None if shard.cluster is None else shard.cluster[rows]
     if are_frequencies(shard.weights, settings.weight_type):
         objective.frequencies = weights
     return objective
+
+
+def _follow_up(shard: Shard, rows: slice | Integers) -> FollowUp | None:
+    if shard.time is None:
+        return None
+    entry = None if shard.entry is None else shard.entry[rows]
+    return FollowUp(shard.time[rows], entry, None if shard.strata is None else shard.strata[rows])
 
 
 def label_codes(own: Schema, job: Schema) -> Floats:
@@ -58,7 +75,7 @@ def label_codes(own: Schema, job: Schema) -> Floats:
         numbers = {level_key(label): at for at, label in enumerate(job.labels)}
         return np.array([numbers[level_key(label)] for label in own.labels], dtype=float)
     if len(job.labels) < 2:  # a guess, which spares the usual pairs a flip when the other label comes
-        return np.array([-1.0 if label in ("0", "-1") else 1.0 for label in own.labels])
+        return np.array([-1.0 if level_key(label) in ("0", "-1") else 1.0 for label in own.labels])
     return np.array([1.0 if level_key(label) == level_key(job.labels[-1]) else -1.0 for label in own.labels])
 
 

@@ -4,11 +4,13 @@ from typing import Any
 
 from daeron_node.protocol.codec import BadMessage, pack, unpack
 from daeron_node.protocol.questions import Asked
+from daeron_node.questions.at_site import AtSite
 from daeron_node.questions.base import Question
 from daeron_node.questions.expand import Expand
 from daeron_node.questions.held_out import LocateScores, Validate
 from daeron_node.questions.information import Inform
 from daeron_node.questions.interior import Advance, Linearise, Search
+from daeron_node.questions.nuisance import TryNuisance
 from daeron_node.questions.outline import Outline
 from daeron_node.questions.probe import Probe
 from daeron_node.questions.residuals import Residuals
@@ -29,10 +31,13 @@ QUESTIONS: list[type[Any]] = [
     Residuals,
     LocateScores,
     Validate,
+    TryNuisance,
 ]
 
 
 def pack_question(question: Question[Any]) -> Asked:
+    if isinstance(question, AtSite):
+        return pack_question(question.question)._replace(site=question.site)
     return Asked(QUESTIONS.index(type(question)), pack(question))
 
 
@@ -45,4 +50,4 @@ def unpack_question(asked: Asked, size: int, classes: int) -> Question[Any]:
         question.check(size, classes)
     except ValueError as error:
         raise BadMessage(str(error)) from None
-    return question
+    return AtSite(asked.site, question) if asked.site else question

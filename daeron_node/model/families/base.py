@@ -1,13 +1,16 @@
 """What the solvers and the statistics need to know of a loss."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
 from daeron_node.arrays import Floats
 from daeron_node.model.rows import Rows
+
+_MISFIT = 0.6  # under the loss of a row that a classifier can't decide
 
 
 class Options(Protocol):
@@ -38,13 +41,23 @@ class Family(ABC):
     """A loss as a function of the rows' scores. It is never negative. A binary target is -1 or 1.
 
     Each method gets the scores of many rows at once. If `is_sampled` is false, these are always all of a
-    site's rows, and the family's own `rows` can couple them.
+    site's rows, and the family that `over` gives for them can couple them.
     """
 
     name: str
+    meaning = "mean of the custom objective"  # the loss, in words
     target_kind = "number"  # what the reader makes of the target
     rows: type[Rows] = Rows
     classifies = False
+    needs_time = False  # the target is the status at the end of a time at risk
+    has_intercept = True  # False: adding one number to all scores changes nothing
+    has_log_link = False
+    gives_probabilities = False
+    may_separate = False  # the loss can fall to 0 with every row on its right side
+    needs_finish = False  # no other --method fits it, and no summary of a visit holds it
+    # A parameter that is fitted beside the coefficients. The table's steps keep this first value.
+    nuisance_name = ""
+    nuisance = 0.0
     is_quadratic = False
     is_sampled = True  # a sample of a large site's rows may stand for all of them
     kink = 0.0  # half the jump of the derivative, for a loss that Newton's method must smooth
@@ -54,10 +67,26 @@ class Family(ABC):
     no_errors = ""  # why it has no standard errors
     has_noise_model = True  # and so classical errors, beside the sandwich
     has_dispersion = False
+    fixes_dispersion = False  # at 1, which the rows may belie
     ratio = ""  # what the exponential of a coefficient is called
 
     def __init__(self, options: Options) -> None:  # noqa: B027
         """Takes the options that are particular to it."""
+
+    def parameters(self) -> dict[str, float]:
+        """Those options, for the model's file."""
+        return {}
+
+    def over(self, rows: Rows) -> Self:
+        """The family whose methods take the scores of these rows."""
+        return self
+
+    def with_nuisance(self, value: float) -> Self:
+        if value == self.nuisance:
+            return self
+        other = copy.copy(self)
+        other.nuisance = value
+        return other
 
     # Fitting
 
@@ -80,9 +109,15 @@ class Family(ABC):
         """How each row's derivative changes with the move, by the curvature from `derivatives`."""
         return second * moves
 
-    @abstractmethod
     def duality(self, scores: Floats, target: Floats, dual: Floats) -> tuple[Floats, Floats]:
-        """`dual`, clipped to the domain of the conjugate loss, and each row's Fenchel-Young gap there."""
+        """A point of the conjugate loss's domain near `dual`, and each row's Fenchel-Young gap there."""
+        return self.at(scores, target)[1], np.zeros(len(target))
+
+    def dual_point(
+        self, origin: Floats, base: Derivatives, moves: Floats, scores: Floats, target: Floats
+    ) -> tuple[Floats, Floats]:
+        """As `duality`, for the derivatives that `base` forecasts after these moves from `origin`."""
+        return self.duality(scores, target, base.first + self.forecast(base.second, moves))
 
     def start(self, mean_target: float, rows: float) -> float:
         """One score for all rows, for Newton's method to start from."""
@@ -96,18 +131,33 @@ class Family(ABC):
         """The rows whose loss is on its way to 0 at an infinite score."""
         return 0
 
+    def misfits(self, losses: Floats, shares: Floats) -> int:
+        """For a family that may separate: the rows that are not clearly on their right side."""
+        return int(np.count_nonzero(shares[losses > _MISFIT]))
+
+    def nuisance_range(self, mean_target: float) -> tuple[float, float]:
+        return self.nuisance, self.nuisance
+
+    def nuisance_derivatives(self, scores: Floats, target: Floats) -> tuple[Floats, Floats]:
+        """The first two of each row's negative log-likelihood, in the log of the nuisance parameter."""
+        return np.zeros(len(target)), np.zeros(len(target))
+
     # Predictions and statistics
 
     def mean(self, scores: Floats) -> Floats:
         """The inverse of the link."""
-        return scores
+        return np.exp(scores) if self.has_log_link else scores
 
     def information(self, scores: Floats, target: Floats, bandwidth: float, sandwich: bool) -> Derivatives:
         """The derivatives behind the standard errors. `bandwidth` is a kernel's, for a loss with a kink."""
         return self.derivatives(scores, target, Smoothing())
 
-    def saturated(self, target: Floats) -> Floats:
-        """The part of each row's log-likelihood that depends on its target alone."""
+    def pearson(self, found: Derivatives) -> Floats:
+        """Each row's squared Pearson residual, from its `information`."""
+        return np.asarray(np.square(found.first).reshape(len(found.first), -1).sum(axis=1))
+
+    def saturated(self, target: Floats, weight: float = 1.0) -> Floats:
+        """The part of each row's log-likelihood that no score has a part in. `weight` is the site's."""
         return np.zeros(len(target))
 
     def log_likelihood(self, loss: float, dispersion: float, saturated: float) -> float | None:

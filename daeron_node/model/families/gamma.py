@@ -10,7 +10,9 @@ from daeron_node.model.families.base import Derivatives, Family, Smoothing, dive
 
 class Gamma(Family):
     name = "gamma"
+    meaning = "half the mean gamma deviance"
     target_kind = "positive"
+    has_log_link = True
     has_dispersion = True
     ratio = "mean ratio"
 
@@ -31,15 +33,12 @@ class Gamma(Family):
     def ordinary_loss(self, mean_target: float, classes: int) -> float:
         return 30.0
 
-    def mean(self, scores: Floats) -> Floats:
-        return np.exp(scores)
-
     def information(self, scores: Floats, target: Floats, bandwidth: float, sandwich: bool) -> Derivatives:
         """Classical errors take the expected information, as in R and statsmodels."""
         found = self.derivatives(scores, target, Smoothing())
         return found if sandwich else found._replace(second=np.ones(len(target)))
 
-    def saturated(self, target: Floats) -> Floats:
+    def saturated(self, target: Floats, weight: float = 1.0) -> Floats:
         return -np.log(target)
 
     def log_likelihood(self, loss: float, dispersion: float, saturated: float) -> float | None:

@@ -6,8 +6,10 @@ from daeron_node.model.families.quantile import Kinked
 
 class Hinge(Kinked):
     name = "hinge"
+    meaning = "mean hinge loss"
     target_kind = "label"
     classifies = True
+    may_separate = True
     kink = 0.5
     no_errors = "the hinge loss has none; --loss logistic does"
 

@@ -9,9 +9,13 @@ from daeron_node.model.families.quantile import Kinked
 
 class Huber(Kinked):
     name = "huber"
+    meaning = "mean Huber loss"
 
     def __init__(self, options: Options) -> None:
         self.kink = self.least_width = options.huber_delta
+
+    def parameters(self) -> dict[str, float]:
+        return {"huber_delta": self.kink}
 
     def at(self, scores: Floats, target: Floats) -> tuple[Floats, Floats]:
         residuals = scores - target

@@ -14,8 +14,11 @@ def _softplus(values: Floats) -> Floats:
 
 class Logistic(Family):
     name = "logistic"
+    meaning = "mean logistic loss"
     target_kind = "label"
     classifies = True
+    gives_probabilities = True
+    may_separate = True
     no_finite_intercept = "every row has the same label"
     ratio = "odds ratio"
 

@@ -98,9 +98,13 @@ class ClassRows(Rows):
 
 class Multinomial(Family):
     name = "multinomial"
+    meaning = "mean cross-entropy"
     target_kind = "classes"
     rows = ClassRows
     classifies = True
+    gives_probabilities = True
+    may_separate = True
+    needs_finish = True
     is_sampled = False
     no_finite_intercept = "every row has the same label"
     ratio = "odds ratio"

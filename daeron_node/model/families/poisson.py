@@ -10,7 +10,10 @@ from daeron_node.model.families.base import Derivatives, Family, Smoothing, coun
 
 class Poisson(Family):
     name = "poisson"
+    meaning = "half the mean Poisson deviance"
     target_kind = "count"
+    has_log_link = True
+    fixes_dispersion = True
     no_finite_intercept = "every count is 0"
     ratio = "rate ratio"
 
@@ -33,9 +36,9 @@ class Poisson(Family):
     def runaways(self, found: Derivatives, moves: Floats, target: Floats) -> int:
         return count_falling(found.losses[target == 0], moves[target == 0])
 
-    def mean(self, scores: Floats) -> Floats:
-        return np.exp(scores)
+    def pearson(self, found: Derivatives) -> Floats:
+        return np.fmin(found.first**2 / np.maximum(found.second, 1e-300), 1e200)
 
-    def saturated(self, target: Floats) -> Floats:
+    def saturated(self, target: Floats, weight: float = 1.0) -> Floats:
         counts, places = np.unique(target, return_inverse=True)
         return np.array([y and y * math.log(y) - y - math.lgamma(y + 1) for y in counts.tolist()])[places]

@@ -71,12 +71,17 @@ class Kinked(Family):
 
 class Quantile(Kinked):
     name = "quantile"
+    meaning = "mean pinball loss"
     kink = 0.5
 
     def __init__(self, options: Options) -> None:
         self.level = options.quantile
 
+    def parameters(self) -> dict[str, float]:
+        return {"quantile": self.level}
+
 
 class Absolute(Kinked):
     name = "lad"
+    meaning = "mean absolute error"
     kink = 1.0

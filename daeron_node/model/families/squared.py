@@ -10,6 +10,7 @@ from daeron_node.model.families.base import Derivatives, Family, Smoothing
 
 class Squared(Family):
     name = "squared"
+    meaning = "half the mean squared error"
     is_quadratic = True
     has_dispersion = True
 
