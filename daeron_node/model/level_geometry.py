@@ -29,7 +29,7 @@ class LevelFactor(NamedTuple):
     head: Integers
     masses: Floats
     means: Floats  # of the head
-    within: Floats  # a factor of the Gram matrix of the deviations from those
+    within: Floats  # a factor of the Gram matrix of the deviations from those, with the L2 penalty
 
 
 class Elimination(NamedTuple):
@@ -75,7 +75,8 @@ class LevelGeometry(Geometry):
     ) -> None:
         size = len(factor.levels) + len(factor.head)
         self.by_level = factor
-        self.ridge = penalty.on_coefficients(penalty.l2, size)
+        self.ridge = np.zeros(size)
+        self.ridge[factor.levels] = penalty.l2
         squares = self.ridge.copy()
         squares[factor.levels] += factor.masses[:-1]
         squares[factor.head] += factor.masses @ factor.means**2 + (factor.within**2).sum(axis=0)

@@ -94,7 +94,7 @@ def factorise(problem: Problem, frame: Frame, triangle: Floats) -> Curvature:
 
 
 def _factorise_by_level(problem: Problem, frame: Frame, levels: LevelFrame, sums: Floats) -> Curvature:
-    factor, pivot = level_factor(levels, frame.centre, sums)
+    factor, pivot = level_factor(levels, frame.centre, sums, problem.penalty.l2)
     geometry = LevelGeometry(factor, frame.centre, problem.pinned, problem.penalty)
     next_levels, next_centre = next_level_frame(problem, levels, frame.centre, factor)
     next_frame = Frame(next_centre, levels=next_levels)

@@ -14,6 +14,8 @@ from daeron_node.questions.levels import ByLevel
 
 _LEAST_LEVELS = 64  # under this, the whole Gram matrix costs as little
 _MOST_CELLS = 2**22  # levels times other features
+_MOST_OTHERS = 512  # past this, a wide job is sooner done by L-BFGS
+_PLAIN_PIVOT = 2e-3
 _RIDGE = RESOLUTION / 4
 _ROUNDING = 1e-15
 
@@ -23,15 +25,18 @@ class LevelFrame(NamedTuple):
     factor: Floats  # upper triangular; the axes are the columns of its inverse, or 0 for a pinned feature
 
 
+def has_long_text_column(problem: Problem) -> bool:
+    return any(len(column.levels) >= _LEAST_LEVELS for column in problem.schema.columns)
+
+
 def longest_text_column(problem: Problem) -> range | None:
     """Its features, if eliminating them pays."""
     widths = [len(column.levels) or 1 for column in problem.schema.columns]
     count = max(widths, default=0)
     others = problem.size - count
     is_supported = problem.family.rows is Rows and problem.penalty.constraint.total is None
-    if not is_supported or count < _LEAST_LEVELS or others > WIDEST_FACTOR:
-        return None
-    if problem.size > WIDEST_FACTOR and count * others > _MOST_CELLS:
+    is_too_costly = problem.size > WIDEST_FACTOR and (others > _MOST_OTHERS or count * others > _MOST_CELLS)
+    if is_too_costly or not (is_supported and has_long_text_column(problem)):
         return None
     first = sum(widths[: widths.index(count)])
     return range(first, first + count)
@@ -39,16 +44,18 @@ def longest_text_column(problem: Problem) -> range | None:
 
 def plain_level_frame(problem: Problem, column: range) -> LevelFrame:
     side = problem.size - 1 - len(column)
-    return _frame(problem, column.start, np.zeros((len(column) + 1, side)), np.eye(side))
+    asked = ByLevel(column.start, np.zeros((len(column) + 1, side)), np.eye(side), is_plain=True)
+    return _frame(problem, asked, np.eye(side))
 
 
-def _frame(problem: Problem, first: int, means: Floats, upper: Floats) -> LevelFrame:
-    asked = ByLevel(first, means, np.asarray(np.linalg.inv(upper).T, dtype=float))
-    asked.axes[np.isin(asked.others + 1, problem.pinned)] = 0.0
-    return LevelFrame(asked, upper)
+def _frame(problem: Problem, asked: ByLevel, upper: Floats) -> LevelFrame:
+    is_free = ~np.isin(asked.others + 1, problem.pinned)
+    return LevelFrame(asked._replace(axes=asked.axes * is_free[:, None]), upper)
 
 
-def level_factor(frame: LevelFrame, centre: Floats, flat: Floats) -> tuple[LevelFactor, float]:
+def level_factor(
+    frame: LevelFrame, centre: Floats, flat: Floats, l2: float = 0.0
+) -> tuple[LevelFactor, float]:
     """With the least pivot of the deviations' factor, as a share of what was summed."""
     asked = frame.asked
     masses, sums, gram = asked.split(flat)
@@ -57,7 +64,7 @@ def level_factor(frame: LevelFrame, centre: Floats, flat: Floats) -> tuple[Level
     within = gram - shifts.T @ sums
     uncentred = means + centre[asked.others] if len(centre) else means
     squares = masses @ uncentred**2 + np.einsum("ij,ij->j", within @ frame.factor, frame.factor).clip(0)
-    stretched = asked.axes * (_RIDGE * np.sqrt(squares))
+    stretched = asked.axes * np.sqrt(l2 + _RIDGE**2 * squares)
     ridge = stretched @ stretched.T
     np.fill_diagonal(within, np.maximum(within.diagonal(), _ROUNDING * gram.diagonal()))
     upper, pivot = cholesky(within + ridge)
@@ -84,6 +91,11 @@ def next_level_frame(
         means = means - shift
         centre = centre.copy()
         centre[frame.asked.others] += shift
-    upper = factor.within[:, 1:]
+    asked, upper = frame.asked, factor.within[:, 1:]
+    lengths = np.sqrt(factor.masses @ means**2 + (upper**2).sum(axis=0))
+    is_well_conditioned = (np.abs(upper.diagonal()) >= _PLAIN_PIVOT * lengths).all()
+    if is_well_conditioned and len(upper) >= _LEAST_LEVELS:  # with fewer columns, whitening costs little
+        return plain_level_frame(problem, range(asked.first, asked.first + asked.level_count)), centre
     upper = upper + np.diag(1.0 * (upper.diagonal() == 0))
-    return _frame(problem, frame.asked.first, means, upper), centre
+    axes = np.asarray(np.linalg.inv(upper).T, dtype=float)
+    return _frame(problem, ByLevel(asked.first, means, axes), upper), centre

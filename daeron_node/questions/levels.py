@@ -12,8 +12,10 @@ import numpy as np
 from daeron_node.arrays import Floats, Integers, Matrix
 from daeron_node.model.linear import LinearObjective
 from daeron_node.questions.base import expect, from_triangle, to_triangle, triangle_length
+from daeron_node.questions.outline import WeightedColumns
 
 _BLOCK_CELLS = 2**17
+_SPARSE = 0.25
 
 
 class LevelSums(NamedTuple):
@@ -30,6 +32,7 @@ class ByLevel(NamedTuple):
     first: int  # the feature of the column's first level
     means: Matrix  # of the other features less the question's centre, with a line for each level and one more
     axes: Matrix  # each line is a move of those features
+    is_plain: bool = False  # the means are 0, and each axis is its own feature or 0
 
     @property
     def level_count(self) -> int:
@@ -61,6 +64,8 @@ class ByLevel(NamedTuple):
     def add_up(self, site: LinearObjective, weights: Floats, centre: Floats) -> Floats:
         """`weights` has one for each of all the site's rows. The centre is 0 for the levels."""
         groups, side = self.means.shape
+        if self.is_plain and site.cells < _SPARSE * site.rows * side:
+            return self._add_sparsely(site, weights, centre)
         codes = self._codes(site)
         slots = np.full(self.level_count + side, -1)
         slots[site.positions] = np.arange(len(site.positions))
@@ -74,12 +79,25 @@ class ByLevel(NamedTuple):
             part = slice(start, start + stride)
             features = np.tile(offset, (len(codes[part]), 1))
             features[:, own >= 0] += site.all.design.take(part).dense(own[own >= 0])
-            deviations = self.axes @ (features - self.means[codes[part]]).T
+            if self.is_plain:
+                deviations = (features * self.axes.diagonal()).T
+            else:
+                deviations = self.axes @ (features - self.means[codes[part]]).T
             weighted = deviations * weights[part]
             gram += weighted @ deviations.T
             for total, values in zip(sums, weighted, strict=True):
                 total += np.bincount(codes[part], values, groups)
         return np.concatenate((np.bincount(codes, weights, groups), sums.T, to_triangle(gram)), axis=None)
+
+    def _add_sparsely(self, site: LinearObjective, weights: Floats, centre: Floats) -> Floats:
+        """As where the other features are mostly the levels of further text columns."""
+        codes, others, is_used = self._codes(site), 1 + self.others, self.axes.diagonal()
+        columns = WeightedColumns(site, weights, centre)
+        by_level = columns.cross(1 + self.first + np.arange(self.level_count), others)
+        rest = WeightedColumns(site, weights * (codes == self.level_count), centre).sums()[others]
+        gram = columns.cross(others, others) * is_used * is_used[:, None]
+        masses = np.bincount(codes, weights, len(self.means))
+        return np.concatenate((masses, by_level * is_used, rest * is_used, to_triangle(gram)), axis=None)
 
     def _codes(self, site: LinearObjective) -> Integers:
         key = (ByLevel, self.first, self.level_count)

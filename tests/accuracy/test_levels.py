@@ -79,6 +79,24 @@ def test_kinks_penalties_and_constraints(problem):
     assert reference.gap(X, frame.y.to_numpy(float), found.best, **problem) < 1e-8
 
 
+@pytest.mark.parametrize("problem", [{"loss": "logistic"}, {"loss": "lad", "l2": 1e-3}], ids=str)
+def test_a_second_text_column_is_summed_without_being_written_out(problem):
+    frame, codes = shops(2400, 80, problem["loss"])
+    towns = np.random.default_rng(1).integers(70, size=len(frame))
+    frame["time"] -= 1.7e9
+    frame["town"] = np.char.add("town ", (100 + towns).astype(str))
+    asked = []
+    found = fit(frame, lambda question, _: asked.append(getattr(question, "levels", None)), **problem).result
+    X = np.column_stack((written_out(frame.assign(time=frame.time + 1.7e9), codes), np.eye(70)[towns]))
+    assert found.proven and found.gap < 1e-9 and asked[3].is_plain
+    if "l2" in problem:
+        assert reference.gap(X, frame.y.to_numpy(float), found.best, **problem) < 1e-8
+    else:
+        theirs = sm.Logit(frame.y.to_numpy(float), sm.add_constant(np.delete(X, [1, 82], axis=1))).fit(disp=0)
+        assert np.delete(found.best, [2, 83]) == pytest.approx(theirs.params, abs=1e-5)
+        assert np.delete(found.statistics.errors, [2, 83]) == pytest.approx(theirs.bse, rel=1e-5)
+
+
 def test_the_errors_of_a_median_leave_out_levels_with_no_residual_near_zero(monkeypatch):
     frame, _ = shops(280, 70)
     eliminated = fit(frame, loss="lad").result.statistics.errors
