@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import socket
 import time
 from collections.abc import Callable, Iterator
 
@@ -31,7 +32,7 @@ QUEUE = 4096  # messages; the runner sends one to each site at once
 _UNACKNOWLEDGED_MS = 30_000
 _REDIAL_AFTER = 1.0
 _LONGEST_HANDSHAKE = 30.0
-_REJECTIONS = 5  # in a row, by a server that has never let this process in
+_REJECTIONS = 3  # in a row, by a server that has never let this process in
 _FAILURES = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 
 
@@ -127,11 +128,22 @@ class Line:
                 return
 
     def _count_rejection(self) -> None:
-        self.rejections += 1
-        if self.rejections >= _REJECTIONS and not self.has_been_up and self.dialer.proxy is None:
+        if self.has_been_up or self.dialer.proxy is not None:
+            return
+        self.rejections = self.rejections + 1 if self._speaks_zeromq() else 0
+        if self.rejections >= _REJECTIONS:
             raise InputError(
                 f"what listens at {self.address} doesn't hold the coordinator's key of this consortium file"
             )
+
+    def _speaks_zeromq(self) -> bool:
+        """A forwarded port with no coordinator behind it yet fails the handshake just as a wrong key does."""
+        with (
+            contextlib.suppress(OSError),
+            socket.create_connection((self.host, self.address.port), 2) as probe,
+        ):
+            return probe.recv(1) == b"\xff"
+        return False
 
     def _drop(self, pause: float) -> None:
         self.is_up = False
