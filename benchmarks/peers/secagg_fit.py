@@ -22,6 +22,7 @@ from flwr.proto.message_pb2 import Message
 from flwr.server import LegacyContext, ServerConfig
 from flwr.server.strategy import FedAvg
 from flwr.server.workflow import DefaultWorkflow, SecAggPlusWorkflow
+from flwr.supercore.task_identity import TaskIdentity
 
 ROUNDS = 6  # as many as exact sums need from 0
 
@@ -61,6 +62,7 @@ def make_context(node: int) -> Context:
 
 
 def serve(node: int, table: np.ndarray, pipe) -> None:
+    TaskIdentity.node_id = node
     client, context = NewtonClient(table).to_client(), make_context(node)
     app = ClientApp(client_fn=lambda context: client, mods=[secaggplus_mod])
     while True:
@@ -92,6 +94,7 @@ class PipeGrid:
 
 
 def main() -> None:
+    TaskIdentity.run_id = TaskIdentity.task_id = TaskIdentity.node_id = 1  # a SuperLink would assign these
     tables = [np.load(path) for path in sys.argv[1:]]
     grid, strategy = PipeGrid(tables), Newton(tables[0].shape[1], len(tables))
     secure = SecAggPlusWorkflow(len(tables), len(tables) - 1, max_weight=max(map(len, tables)))

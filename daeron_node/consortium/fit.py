@@ -35,6 +35,7 @@ from daeron_node.questions.expand import Expand
 from daeron_node.questions.held_out import LocateScores, Validate
 from daeron_node.questions.information import Inform
 from daeron_node.questions.leverage import CrossProducts, Leverage
+from daeron_node.questions.outline import Outline
 from daeron_node.questions.residuals import Residuals
 from daeron_node.questions.survey import Survey
 from daeron_node.questions.variances import FeatureMoments
@@ -82,6 +83,8 @@ class Fit(Analysis):
             Expand: "the loss, its gradient and its curvature at a trial model",
             Inform: "the curvature and the scatter of the gradients at the fitted model",
         }
+        if self.widest.multiclass:
+            questions[Outline] = "parts of the curvature at a trial model"
         if self.family.kink:
             questions[Residuals] = "a histogram of the sizes of the residuals"
         if self.settings.tune:
@@ -145,7 +148,7 @@ class Fit(Analysis):
         question.check(dimension(self.schema), class_count(self.schema))
         if isinstance(question, Validate) and question.sites != self.named_sites:
             raise Refusal("by-site: a question asks for numbers by site")
-        if isinstance(question, Expand) and question.fold and not self.settings.tune:
+        if isinstance(question, Expand | Outline) and question.fold and not self.settings.tune:
             raise Refusal("a question is about a fold, but the analysis has no cross-validation")
 
     def answer(self, question: Question[Any]) -> Floats:
@@ -187,8 +190,8 @@ class Fit(Analysis):
     def _screen(self, schema: Schema) -> Program[None]:
         cell_rows = min(self.rules.min_count - 1, _LARGEST_CELL)
         if cell_rows and (blamed := (yield from singling_out(schema, cell_rows))):
-            names = [self.terms.get("weights", schema.target), *column_of_each_feature(schema)]
-            culprits = listed(dict.fromkeys(names[at] for at in blamed))
+            names = [self.terms.get("weights", ""), *column_of_each_feature(schema)]
+            culprits = listed(dict.fromkeys(filter(None, (names[at] for at in blamed)))) or "several columns"
             raise Refusal(f"min-count: the model singles a row out, chiefly by {culprits}")
         self.is_cleared = True
 
