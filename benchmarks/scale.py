@@ -19,11 +19,10 @@ import numpy as np
 
 from benchmarks.peers.memory import memory_of
 from daeron.lab.simulator.schedule import true_gap
-from daeron.lab.simulator.world import World
 from daeron.results.logs import read_events
 from daeron_node.data.synthetic import paper_shard
-from daeron_node.protocol.settings import Settings
 from tests.support import reference
+from tests.support.crowds import MeteredCrowd
 from tests.support.processes import Job, daeron, wait_until, write_csv
 
 AIM = 1e-3
@@ -53,24 +52,22 @@ def processes(folder: Path, _: argparse.Namespace) -> None:
 
 
 def simulate_churn(count: int) -> dict[str, float]:
-    """Three times in the midst of the fit, 2% of the nodes die and as many new ones join."""
-    world, chance = World(Settings(min_nodes=count), seed=0, wire=False), random.Random(0)
+    """Each node has 20 rows of 2 features. Three times in the midst of the fit,
+    2% of the nodes die and as many new ones join."""
+    world, chance = MeteredCrowd(count), random.Random(0)
     world.meter = True
-    world.start_coordinator(grace=0)
-    for agent in range(count):
-        world.add(f"node-{agent}", paper_shard(agent, 0), step_time=2e-3)
     for _ in range(3):
         world.run(0.3)
         for host in chance.sample(world.running(), max(count // 50, 1)):
             world.kill(host.name)
-            world.add(f"node-{len(world.hosts)}", paper_shard(len(world.hosts), 0), step_time=2e-3)
+            world.add_one()
     if not world.run(120, world.is_settled):
         raise SystemExit(f"{count} nodes did not converge")
     hosts = world.running()
     return {
         "nodes": count,
         "gap": true_gap(world),
-        "rounds": world.stored.snapshot.round,
+        "kB that the leader receives in the finish": world.received_in_finish / 1e3,
         "MB sent by each node": statistics.mean(host.sent_bytes for host in hosts) / 1e6,
         "kB of state in each node": statistics.mean(state_bytes(host.node) for host in hosts) / 1e3,
     }
@@ -104,7 +101,7 @@ def simulated(_: Path, args: argparse.Namespace) -> None:
         for axes, measure in zip(figure.subplots(1, 3), list(results[0])[2:], strict=True):
             axes.plot(args.nodes, [result[measure] for result in results], "o-")
             axes.set(xscale="log", xlabel="nodes", title=measure)
-            axes.set(ylim=(0, None)) if measure == "rounds" else axes.set(yscale="log")
+            axes.set(ylim=(0, None)) if "leader" in measure else axes.set(yscale="log")
             axes.set_xticks(args.nodes, map(str, args.nodes))
             axes.set_xticks([], minor=True)
             axes.grid(alpha=0.3)
@@ -147,7 +144,7 @@ def main() -> None:
     trials = {trial.__name__: trial for trial in (processes, simulated, idle)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("trial", choices=trials)
-    parser.add_argument("--nodes", type=int, nargs="+", default=[8, 64, 256, 1024], help="for `simulated`")
+    parser.add_argument("--nodes", type=int, nargs="+", default=[64, 256, 1024, 4096], help="for `simulated`")
     parser.add_argument("--plot", type=Path, help="a PNG file, for `simulated`")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:

@@ -6,7 +6,7 @@
     python -m benchmarks.tracking --newcomers  the share of restarted processes that log a step
 
 The ratio is the mean true gap over that of a model that stays at the optimum of all 16 nodes. Stale is the
-longest time from a change to the next new model.
+longest time from a change to the next new model, after the first.
 """
 
 import os
@@ -38,6 +38,7 @@ from tests.support.processes import daeron, wait_until
 from tests.support.tracking import (
     NODES,
     SCENARIOS,
+    STALE,
     Judge,
     Publications,
     Tracked,
@@ -144,12 +145,12 @@ def main():
         runs = [play(judge, scenario, args.seconds, seed, **method) for seed in range(args.runs)]
         return Tracked(*np.median(runs, axis=0))
 
-    for title, judge in tables():
+    for table, (title, judge) in enumerate(tables()):
         for scenario in SCENARIOS:
             found = median(simulated if args.simulated else on_processes, judge, scenario)
-            line = f"{title:17} {scenario.title:19} ratio {found.ratio:.2f} (aim {scenario.ratio})"
-            line += f"  stale {found.stale:.2f} s (aim {scenario.stale})"
-            missed |= found.ratio > scenario.ratio or found.stale > scenario.stale
+            line = f"{title:17} {scenario.title:19} ratio {found.ratio:.2f} (aim {scenario.ratios[table]})"
+            line += f"  stale {found.stale:.2f} s (aim {STALE})"
+            missed |= found.ratio > scenario.ratios[table] or found.stale > STALE
             if args.simulated:
                 step = best_plain_step(judge, scenario, args.seconds)
                 plain = median(simulated, judge, scenario, step=step, **PLAIN).iterates

@@ -58,7 +58,8 @@ class Gossiper:
         size, metric, timing = len(plan.anchor.point), plan.steering.metric, self.timing
         self.plan_pause = retry_pause(8 * size + (metric.factor.size if metric else 0))
         self.view_pause = self.plan_pause + retry_pause(40 * (len(self.beats) + size)) + timing.stretch - 1
-        self.linger = timing.linger(size) + 1.5 * self.period
+        # A node that steps by the clock passes news on with its next step, unless that is long overdue.
+        self.linger = timing.linger(size) + 4 * self.period
         self.retry = FIRST_RETRY * timing.stretch**2 + self.linger
 
     def peer(self, slot: int) -> Peer:

@@ -3,12 +3,15 @@
 An entry has its sum at some moment, and the rate at which it has grown since. A reader adds the rate times
 the entry's age, which is the optimism of Hsieh et al. (2020). So all readers have nearly the same total,
 however late the entries reach them. An entry that is overdue stops growing, and falls back to its last sum.
+
+The news of an arrival, or of a known departure, is itself late. So each is dated back by one lag.
 """
 
 import numpy as np
 
 from daeron_node.arrays import Floats, Integers, Mask
 from daeron_node.gossip.table import Table
+from daeron_node.protocol.shapes import require
 
 # An entry is the sum, the pull, and then these. It grows by its speed times its pull in each second.
 STAMP, SPEED, LOSS, LAG, GAIN = _NOTES = range(-5, 0)
@@ -24,13 +27,14 @@ class RateTable(Table):
         self.width = 2 * len(base) + len(_NOTES)
         self.offset = 0.0  # of the clock of the peer whose entries are being merged
         self.is_written = False  # some entry is
-        self.gone: list[int] = []  # slots whose writers are known to have stopped
+        self.gone: list[int] = []  # slots whose writers are known to have just stopped
         # For each entry, the age that it usually reaches before it is renewed. 0 until it has been seen.
         self.usual_ages = np.zeros(members)
         self.spreads = np.zeros(members)
         self.limits = np.zeros(members)  # the ages at which they are overdue
         self.seen_ages = np.zeros(members)
         self.seen_rounds = self.rounds.copy()
+        self.new_slots = np.zeros(0, dtype=np.int64)  # of the last view's entries, or -1
 
     @property
     def sums(self) -> Floats:
@@ -59,10 +63,22 @@ class RateTable(Table):
 
     def carry(self, old: Table, old_slots: Integers, new_slots: Integers) -> None:
         assert isinstance(old, RateTable)
+        self.new_slots = np.full(len(old.rounds), -1)
+        self.new_slots[old_slots] = new_slots
         if old.is_written:
             super().carry(old, old_slots, new_slots)
             for name in ("usual_ages", "spreads", "limits", "seen_ages", "seen_rounds"):
                 getattr(self, name)[new_slots] = getattr(old, name)[old_slots]
+
+    def merge_former(self, rounds: Integers, held: Integers, entries: Floats) -> None:
+        """Gossip of the last view that was still under way. Without it, every change would make all late."""
+        require(len(rounds) == len(self.new_slots), "the clock doesn't fit the last view")
+        is_sent = rounds > held
+        require(entries.shape == (is_sent.sum(), self.width), "the entries don't fit the table")
+        slots, rounds = self.new_slots[is_sent], rounds[is_sent]
+        is_news = (slots >= 0) & (rounds > self.rounds[slots])
+        self._store(slots[is_news], entries[is_news])
+        self.rounds[slots[is_news]] = rounds[is_news]
 
     # The owner's steps
 
@@ -85,7 +101,7 @@ class RateTable(Table):
         ages = self.ages(now)
         seconds: Floats = np.maximum(np.minimum(ages, 2 * self.limits - ages), 0.0)
         if self.gone:
-            seconds[self.gone] = 0.0
+            seconds[self.gone] = -self.entries[self.gone, LAG]
         return seconds
 
     def growing(self, now: float) -> Mask:
@@ -104,7 +120,9 @@ class RateTable(Table):
         """The owner's entry grows at a new rate from now on. A wait of over `pause` doesn't count."""
         entry, length = self.entries[self.own], len(self.base)
         elapsed = notes[STAMP] - entry[STAMP]
-        if 0 < elapsed < pause:
+        if not entry[SPEED]:
+            entry[:length] = notes[LAG] * notes[SPEED] * pull
+        elif 0 < elapsed < pause:
             entry[:length] += elapsed * entry[SPEED] * entry[length:STAMP]
         entry[length:STAMP] = pull
         entry[STAMP:] = notes

@@ -61,7 +61,7 @@ class Timing:
 
     def step_period(self, members: int, size: int) -> float:
         """Between two of the table's steps. Each sends the whole table, so a large one takes them rarely."""
-        return max(0.01, 6e-4 * members * self.stretch, 40 * members * size / _SLOW_LINK)
+        return max(0.01, min(1.2e-3 * members * self.stretch, 2.0), 40 * members * size / _SLOW_LINK)
 
     def between_metrics(self, numbers: int) -> float:
         """At the least."""

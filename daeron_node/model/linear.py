@@ -107,7 +107,7 @@ class LinearObjective(Objective):
         rows = self.all
         if batched and self.is_large():
             self.batches += 1
-            parts = self.rows // _BATCH_ROWS
+            parts = max(self.rows // _BATCH_ROWS, 1)
             rows = rows.take(slice(int(self.batches * 0.6180339887 % 1 * parts), None, parts))
         self.passes += len(rows) / self.rows
         losses, derivatives = self.family.over(rows).at(rows.scores(shifted(model, self.centre)), rows.target)

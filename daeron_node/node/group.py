@@ -60,6 +60,7 @@ class Group:
         self.parent = 0  # who first passed on the present plan, and so has a path to the leader
         self.next_beat = self.changed_at = self.asked_at = self.hushed_until = -math.inf
         self.ticked_at = math.inf
+        self.is_newcomer = True  # until its first step
 
     @property
     def leads(self) -> bool:
@@ -206,6 +207,8 @@ class Group:
             # A node that has moved on to a view without this one must not keep its place here for ever.
             if key < self.view.key:
                 self.detector.hear(slot, now, gossip.ack)
+                if self.learner.tracker is not None:
+                    self.learner.tracker.hear_former(gossip, offset)
             gossiper.peer(slot).has_view = False
             if gossip.probe or (key < self.view.key and gossiper.may_send_view(slot, now)):
                 gossiper.tell([slot], now, ack=gossip.probe)
@@ -272,6 +275,9 @@ class Group:
         self.hub.broadcast(now)
         if self.learner.tracker is not None:
             self.publisher.after_step(self.learner.tracker, now)
+            if self.is_newcomer and self.roll.is_direct and not self.leads:
+                self.gossiper.tell([self.slots[self.view.leader]], now)  # so that it counts at once
+        self.is_newcomer = False
 
     def task_due(self, now: float) -> float:
         return now if self.answering.owed else max(self.stepper.wake(now), self.hushed_until)
@@ -288,7 +294,7 @@ class Group:
     def _tell_tracker(self) -> None:
         if (tracker := self.learner.tracker) is not None:
             tracker.alarmed = bool(self.detector.suspects)
-            tracker.memory.gone = list(self.detector.suspects)
+            tracker.memory.gone = [*self.detector.hinted, *self.detector.left]
 
     def tick(self, now: float) -> float:
         process, detector, timing = self.process, self.detector, self.process.timing

@@ -55,7 +55,9 @@ class Joining(Role):
             with suppress(BadMessage):  # as when this node has a level that the view still lacks
                 self._take_over(invite.state, now)
                 self.source = sender.name
-        if process.discovery.may_write("join", "", now):
+        # One request at a time is enough, but one that goes straight to the leader saves hops.
+        way = sender.address if sender.process_id == invite.leader else ""
+        if process.discovery.may_write("join", way, now):
             member = Member(process.identity, (process.site,), patience=process.patience)
             process.send(sender.address, m.JoinRequest(member, process.learner.rows.schema, 0))
 

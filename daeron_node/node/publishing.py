@@ -22,7 +22,7 @@ class Publisher:
         if now < self.next_model:
             return
         process, learner, timing = self.process, self.learner, self.process.timing
-        self.next_model = now + timing.publishing(len(tracker.model))
+        self.next_model = now + timing.publishing(len(tracker.model)) - tracker.period / 2
         sends = self._is_sender(tracker, now)
         if not sends and now < self.next_look:
             return

@@ -11,6 +11,7 @@ from daeron_node.node.process import Process
 
 _CYCLES = 3  # the time between two steps is at least this many times a step's own cost
 _CYCLES_IN_FINISH = 10
+_SLOWING, _SLOWEST = 1.05, 3.0
 
 
 class Stepper(ABC):
@@ -50,6 +51,7 @@ class TimedStepper(Stepper):
         self.process, self.learner, self.after = process, process.learner, after
         self.began = self.resting_until = -math.inf
         self.cost = 0.0  # of a step, in seconds
+        self.slowness = 1.0
         self.finish_until = -math.inf  # the finish's questions are coming
 
     @property
@@ -64,7 +66,10 @@ class TimedStepper(Stepper):
         tracker = self.learner.tracker
         if tracker is None or self.wake(now) > now:
             return None
-        self.began, period = now, self.period
+        # After a verdict the steps only watch for the next silence. They slow gradually, so none is overdue.
+        has_ended = self.learner.plan.incumbent.verdict
+        self.slowness = min(_SLOWING * self.slowness, _SLOWEST) if has_ended else 1.0
+        self.began, period = now, self.slowness * self.period
         self.resting_until = now + period
         hops = 1 + math.log(tracker.place.slots, 4)
         tracker.first_lag = hops * (self.process.clocks.usual_delay + period / 2)
@@ -77,7 +82,7 @@ class TimedStepper(Stepper):
         # A step in which the process lost its core says little of the next.
         self.cost += (min(now - self.began, 2 * self.cost + self.period) - self.cost) / 4
         cycles = _CYCLES_IN_FINISH if now < self.finish_until else _CYCLES
-        self.resting_until = max(self.resting_until, self.began + cycles * self.cost)
+        self.resting_until = max(self.resting_until, self.began + self.slowness * cycles * self.cost)
         self.process.journal.note_step(model, self.peers, now)
         self.after(now)
 

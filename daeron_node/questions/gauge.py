@@ -13,7 +13,7 @@ from daeron_node.model.objective import Objective
 from daeron_node.questions.base import expect, linear, to_triangle, triangle_length
 
 WIDTH_SHARE = 0.3  # of a typical residual, over which a kink is smoothed
-_DAMPING = 0.5
+_DAMPING = 0.25
 
 
 class Gauged(NamedTuple):

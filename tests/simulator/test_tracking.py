@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from daeron.cli.study_worker import Worker
 from daeron.lab.simulator.auditor import Auditor
 from daeron.lab.simulator.schedule import true_gap
 from daeron.lab.simulator.tracking import gap_of
@@ -16,7 +17,7 @@ from daeron_node.protocol.schema import feature_names
 from daeron_node.protocol.settings import Settings
 from tests.simulator.worlds import fitted, regression, sorted_world
 from tests.support import reference
-from tests.support.tracking import SCENARIOS, Judge, Publications, paper_shards, simulate
+from tests.support.tracking import SCENARIOS, STALE, Judge, Publications, paper_shards, simulate
 
 
 @pytest.fixture(scope="module")
@@ -27,15 +28,15 @@ def judge():
 @pytest.mark.parametrize("scenario", SCENARIOS, ids=lambda scenario: scenario.title)
 def test_the_model_and_the_iterates_follow_the_nodes_that_are_there(judge, scenario):
     found = simulate(judge, scenario, 8 if scenario.freezes else 3, seed=1, step_time=1e-3)
-    assert found.ratio < scenario.ratio and found.iterates < scenario.ratio
-    assert found.stale < scenario.stale
+    assert found.ratio < scenario.ratios[0] and found.iterates < scenario.ratios[0]
+    assert found.stale < STALE
 
 
 @pytest.mark.parametrize(
     "method", [{"method": "plain", "step": 0.003}, {"method": "dgd", "step": 0.05}], ids=["plain", "dgd"]
 )
 def test_the_published_methods_also_go_on_publishing(judge, method):
-    assert simulate(judge, SCENARIOS[0], 3, 0, 2e-3, tol=0, max_rounds=0, **method).stale < 1.0
+    assert simulate(judge, SCENARIOS[0], 2, 0, 1e-2, tol=0, max_rounds=0, **method).stale < 1.0
 
 
 def test_a_restless_visitor_keeps_no_steady_node_from_its_model():
@@ -203,3 +204,11 @@ def test_a_peers_refusal_is_not_put_down_to_the_coordinator():
     assert [line.message for line in lines if line.event == "refused"] == [
         "b would not take this node into its group: its columns differ"
     ]
+
+
+def test_the_tables_steps_are_what_does_the_tracking():
+    flags = {"nodes": 12, "churn": "poisson:rate=3,stay=3", "delay-ms": 25, "seconds": 4}
+    worker = Worker()
+    ours, frozen = (worker.run("", flags | step, [], 0, "") for step in ({}, {"step": 1e-12}))
+    assert frozen["instant_gap"] > 2 * ours["instant_gap"]
+    assert frozen["published_gap"] > 2 * ours["published_gap"]

@@ -22,15 +22,15 @@ class Scenario(NamedTuple):
     rate: float  # changes a second
     freezes: bool
     delay: float
-    ratio: float  # the aims
-    stale: float
+    ratios: tuple[float, float]  # the aims, on the paper's data and on wine
 
 
 SCENARIOS = (
-    Scenario("kills", 4, False, 0.0, 0.25, 1.0),
-    Scenario("kills with a delay", 4, False, 0.025, 0.4, 1.0),
-    Scenario("freezes", 1, True, 0.0, 0.4, 2.5),
+    Scenario("kills", 4, False, 0.0, (0.12, 0.22)),
+    Scenario("kills with a delay", 4, False, 0.025, (0.3, 0.35)),
+    Scenario("freezes", 1, True, 0.0, (0.08, 0.1)),
 )
+STALE = 0.5
 
 
 def paper_shards():
@@ -79,9 +79,9 @@ class Judge:
 
 
 def longest_stale(made, published, end):
-    """From a change to the next new model."""
+    """From a change to the next new model, once the churn is under way."""
     times = [*published, end]
-    return max(times[bisect.bisect(times, time)] - time for time, _, _ in made if time < end)
+    return max(times[bisect.bisect(times, time)] - time for time, _, _ in made[1:] if time < end)
 
 
 class Publications(Observer):
@@ -104,6 +104,7 @@ def simulate(judge, scenario, seconds, seed, step_time=2e-4, calm=1.0, **method)
     """A restart takes 30 ms, as a forked process does."""
     world = World(Settings(min_nodes=NODES, **judge.problem, **method), seed, Publications(), wire=False)
     world.network.delay += scenario.delay
+    world.network.spares_coordinator = True  # as --delay-ms does
     world.start_coordinator(grace=0)
     for node, shard in enumerate(judge.shards):
         world.add(f"node-{node}", shard, step_time)

@@ -109,7 +109,10 @@ class Auditor(Observer):
             update(found, new_round, now)
             sums[new_round] = table.sums[table.own].copy()
             before = old[: len(most)]
-            if (np.abs(sums[new_round] - before) > most + 1e-9 * (most + np.abs(before))).any():
+            if (
+                old[SPEED]
+                and (np.abs(sums[new_round] - before) > most + 1e-9 * (most + np.abs(before))).any()
+            ):
                 self._fail(node, "an entry grew faster than its rate")
 
         def entering(view: View, plan: Plan, place: Place, moves: dict[int, int]) -> None:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daeron.lab.simulator.auditor import Auditor, Violation, check_agreement
+from daeron.lab.simulator.objective import REFERENCE
 from daeron.lab.simulator.storage_auditor import StorageAuditor
 from daeron.lab.simulator.tracking import EXACT, TrackingAuditor, gap_of
 from daeron.lab.simulator.world import Host, Network, World
@@ -90,6 +91,8 @@ class Story:
         if seed % 5 == 3 and "method" not in overrides:
             losses = ("poisson", "gamma", "multinomial")[: 2 if "keep_departed" in overrides else 3]
             settings = settings._replace(loss=losses[seed % len(losses)], l2=0.01)
+        elif seed % 10 == 6 and not overrides:
+            settings = settings._replace(loss="custom")
         self.chronicle = Chronicle(tell)
         self.world = World(settings._replace(**overrides), seed, self.chronicle)
         self.storage = self.chronicle.storage = StorageAuditor(self.world)
@@ -129,6 +132,7 @@ class Story:
             for_loss(shard, self.world.settings.loss),
             step_time,
             edge=self.hubs <= number < self.count,
+            objective=REFERENCE if self.world.settings.loss == "custom" else "",
         )
 
     def _strike(self) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from daeron.lab.gap.judge import Judge
 from daeron.lab.simulator.auditor import Violation
+from daeron.lab.simulator.objective import undisguised
 from daeron.lab.simulator.world import Host, World
 from daeron_node.node.leader import Leader
 from daeron_node.protocol.settings import Settings
@@ -22,7 +23,7 @@ _CATCH_UP = 1.5  # after this long with the same members, the model must be near
 def gap_of(snapshot: Snapshot, hosts: Iterable[Host], settings: Settings) -> float:
     """The true relative gap over the hosts' rows."""
     shards = {host.name: host.shard for host in hosts}
-    judge = Judge(shards, settings, snapshot.schema)
+    judge = Judge(shards, undisguised(settings), snapshot.schema)
     judge.choose(shards, snapshot.incumbent.tuned)
     model = judge.placed(snapshot.incumbent.best, snapshot.schema)
     least = judge.optimum(shards).loss
