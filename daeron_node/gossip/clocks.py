@@ -24,20 +24,23 @@ class _Link:
 class Clocks:
     def __init__(self) -> None:
         self.links: dict[int, _Link] = {}  # by process id
-        self.usual_delay = 0.0  # one way, over all links
+
+    @property
+    def usual_delay(self) -> float:
+        """One way: the median over the links."""
+        delays = sorted(link.delay for link in self.links.values() if link.delay is not None)
+        return delays[(len(delays) - 1) // 2] if delays else 0.0
 
     def hear(self, peer: int, sent_at: float, their_skew: float | None, now: float) -> float:
         """Returns what turns a time on the peer's clock into ours."""
         link = self.links.get(peer) or self.links.setdefault(peer, _Link())
         if now >= link.window_end:
-            is_recent = now < link.window_end + _WINDOW
-            link.earlier_least = link.least if is_recent else math.inf
+            link.earlier_least = link.least  # however old, since all that waited out a pause is late
             link.least = math.inf
             link.window_end = now + _WINDOW
         link.least = min(link.least, now - sent_at)
         if their_skew is not None:
             link.delay = min(max((link.skew + their_skew) / 2, 0.0), _WINDOW)
-            self.usual_delay += (link.delay - self.usual_delay) / 8
         return link.skew - (self.usual_delay if link.delay is None else link.delay)
 
     def skew(self, peer: int) -> float | None:

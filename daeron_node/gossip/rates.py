@@ -17,6 +17,7 @@ from daeron_node.protocol.shapes import require
 STAMP, SPEED, LOSS, LAG, GAIN = _NOTES = range(-5, 0)
 _ADAPTATION = 0.15  # the weight of the latest age in an entry's usual one
 _SPREADS = 3  # over its usual age, at which an entry is overdue
+_MOST_LAGS = 4  # of its writer's, at which it is in any case
 
 
 class RateTable(Table):
@@ -92,7 +93,9 @@ class RateTable(Table):
         if not usual.all() and (is_new := self.written & (usual == 0)).any():
             usual[is_new] = np.clip(ages[is_new], guess, 3 * guess)
             self.spreads[is_new] = usual[is_new] / 4
-        self.limits = usual + _SPREADS * self.spreads + period / 2
+        self.limits = np.minimum(
+            usual + _SPREADS * self.spreads + period / 2, _MOST_LAGS * self.entries[:, LAG]
+        )
         self.seen_ages = ages
         self.seen_rounds = self.rounds.copy()
 

@@ -86,6 +86,11 @@ class FailureDetector:
         self.dead = {slot for slot in self.suspects if silence[slot] >= 1}
         self.heard = np.flatnonzero(silence < SUSPECT_AT)
 
+    @property
+    def has_frozen(self) -> bool:
+        """Whether some suspect has neither left nor closed its connection."""
+        return bool(self.suspects and self.suspects - self.hinted.keys() - self.left)
+
     def to_probe(self, leader: int, links: list[int] | None) -> list[int]:
         """Quiet members to address directly, since the path to them may be all that is broken.
 

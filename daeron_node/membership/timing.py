@@ -55,7 +55,9 @@ class Timing:
         self.answer_retry = 0.003 * min(nodes, 64) * stretch
         self.straggling = 0.1 * stretch  # for which a sum that may be partial waits, at each level
         self.gauging = stretch**2  # between two metrics, while the table steps
-        self.table_silence = 0.1 * timeout * stretch  # after which a member is left out of the table's model
+        self.table_silence = (
+            0.1 * timeout * stretch
+        )  # ends a member's part in the model, once some have frozen
         self.stillness = 0.3 * stretch  # before the finish starts, where members keep changing
         self.calm = 2.5 * timeout * stretch  # before the table rests, where they have
 

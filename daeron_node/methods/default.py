@@ -219,7 +219,7 @@ class TableTracking(Method):
 
     # What the table tells of the network
 
-    def silent(self, allowance: float, now: float) -> Mask:
+    def silent(self, allowance: Floats | float, now: float) -> Mask:
         """The entries that have been overdue for `allowance`, in all of which this node was stepping."""
         table = self.memory
         ages = np.minimum(np.where(table.written, table.ages(now), math.inf), now - self.stepping_since)

@@ -288,6 +288,7 @@ class Group:
 
     def _review(self, now: float) -> None:
         self.detector.review(now)
+        self.publisher.watch(self.detector, now)
         if self.detector.suspects:
             self.hushed_until = -math.inf
 

@@ -229,7 +229,7 @@ class Leader(InGroup):
             self.last_round = math.inf
             self._conclude(plan.incumbent._replace(verdict="gave up"), 1, now)
         elif tracker is not None:
-            if detector.suspects and detector.suspects - detector.hinted.keys() - detector.left:
+            if detector.has_frozen:
                 self._note_unrest(now)
             if not plan.steering.awake and (detector.suspects or tracker.memory.is_written):
                 self.rest_at = max(self.rest_at, now + self.process.settings.timeout / 2)

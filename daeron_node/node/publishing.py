@@ -8,6 +8,8 @@ import math
 
 import numpy as np
 
+from daeron_node.membership.detector import FailureDetector
+from daeron_node.membership.timing import SUSPECT_AT
 from daeron_node.methods.default import TableTracking
 from daeron_node.node.process import Process
 from daeron_node.protocol.state import Incumbent, Snapshot
@@ -17,6 +19,14 @@ class Publisher:
     def __init__(self, process: Process) -> None:
         self.process, self.learner = process, process.learner
         self.next_model = self.next_look = -math.inf
+        self.suspects: list[int] = []  # slots
+        self.wary_until = -math.inf
+
+    def watch(self, detector: FailureDetector, now: float) -> None:
+        """A short silence is most likely a busy machine, unless members have lately frozen."""
+        self.suspects = list(detector.suspects)
+        if detector.has_frozen:
+            self.wary_until = now + 2 * self.process.timing.calm
 
     def after_step(self, tracker: TableTracking, now: float) -> None:
         if now < self.next_model:
@@ -43,11 +53,13 @@ class Publisher:
 
     def _standing(self, tracker: TableTracking, now: float) -> Snapshot | None:
         learner, roll, timing = self.learner, self.learner.roll, self.process.timing
-        is_silent = tracker.silent(timing.table_silence, now)
+        allowance = timing.table_silence if now < self.wary_until else SUSPECT_AT * timing.silence
+        is_silent = tracker.silent(allowance + roll.patience, now)
+        is_silent[self.suspects] = True
         if learner.planned is not None and not is_silent.any():
             return learner.planned
         counts = tracker.memory.written & ~is_silent
-        is_waking = not (counts | is_silent).all() and now < tracker.stepping_since + timing.table_silence
+        is_waking = not (counts | is_silent).all() and now < tracker.stepping_since + allowance
         loss = learner.network_loss()
         if is_waking or tracker.loss is None or loss is None or not abs(loss) < 1e290:
             return None

@@ -162,9 +162,10 @@ class Adder:
         numbers = 0 if ask.question is None else len(ask.question.body) // 8
         pause = links.round_trip() + retry_pause(numbers * len(self.children))
         if child.tries:
-            pause += min((now - self.began) / 4, _SLOWEST_RETRY)
+            pause += min((now - self.began) / 8, _SLOWEST_RETRY)
         else:
-            pause += min(1.5 * min(child.durations, default=0.0), _SLOWEST_RETRY)
+            # A repeat of a short question costs less than waiting to see whether it was lost.
+            pause += min(1.5 * min(child.durations, default=0.0), 2 * retry_pause(10 * numbers))
         child.tries += 1
         child.unanswered += 1
         child.due = now + pause

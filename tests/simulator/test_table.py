@@ -101,7 +101,7 @@ def test_a_custom_objective_needs_no_curvature(scale):
     chance = np.random.default_rng(0)
     X = chance.normal(size=(300, 3))
     y = X @ [1.0, -2.0, 3.0] + chance.normal(size=300)
-    world = gathered(split(X * scale**0.5, y * scale**0.5), loss="custom")
+    world = gathered(split(X * scale**0.5, y * scale**0.5), loss="custom", target="y")
     assert comes_near(world)
     world.kill("node-2")
     assert comes_near(world)
