@@ -139,5 +139,5 @@ def main(args: argparse.Namespace) -> int:
         args.objective, Faults(args.delay_ms / 1000, args.lose, args.slowdown, args.seed), args.monitor,
         args.outbound, args.socks, args.data or "", args.follow, args.once, args.method,
     )  # fmt: skip
-    run_node(options, load, say)
+    run_node(options._replace(narrates=True), load, say)
     return 0

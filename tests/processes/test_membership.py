@@ -37,6 +37,9 @@ def test_a_newcomer_starts_from_a_peers_state(job):
     assert objective(*sites.pooled("abc"), first["model"]) < 1.05 * peers_loss
     assert first["local_loss"] < 1.05 * objective(*sites.rows["new"], peers_model)
     assert objective(*sites.pooled("abc"), np.zeros(4)) > 5 * peers_loss
+    wait_until(lambda: "converged, with the network's loss" in job.output("new"))
+    assert "joined a group of 4 nodes" in job.output("new") and "own loss" in job.output("new")
+    assert "members changed: 4 nodes" in job.output("a")
 
 
 @pytest.mark.parametrize(
