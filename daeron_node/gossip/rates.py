@@ -71,9 +71,10 @@ class RateTable(Table):
             for name in ("usual_ages", "spreads", "limits", "seen_ages", "seen_rounds"):
                 getattr(self, name)[new_slots] = getattr(old, name)[old_slots]
 
-    def merge_former(self, rounds: Integers, held: Integers, entries: Floats) -> None:
+    def merge_former(self, clock: Integers, entries: Floats) -> None:
         """Gossip of the last view that was still under way. Without it, every change would make all late."""
-        require(len(rounds) == len(self.new_slots), "the clock doesn't fit the last view")
+        require(clock.shape == (3, len(self.new_slots)), "the clock doesn't fit the last view")
+        rounds, held, _ = clock
         is_sent = rounds > held
         require(entries.shape == (is_sent.sum(), self.width), "the entries don't fit the table")
         slots, rounds = self.new_slots[is_sent], rounds[is_sent]

@@ -43,6 +43,7 @@ class Table(Memory):
     def __init__(self, members: int, own: int, base: Floats, first_round: int) -> None:
         super().__init__(members, own, base, first_round)
         self.width = len(base)
+        self.former_anchor: int | None = None  # the number of the one that its entries were carried from
         self._ones = np.ones(members)
 
     @cached_property

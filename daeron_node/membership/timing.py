@@ -59,6 +59,7 @@ class Timing:
             0.1 * timeout * stretch
         )  # ends a member's part in the model, once some have frozen
         self.stillness = 0.3 * stretch  # before the finish starts, where members keep changing
+        self.long_finish = 0.5 * timeout * stretch  # after which its own models are published
         self.calm = 2.5 * timeout * stretch  # before the table rests, where they have
 
     def step_period(self, members: int, size: int) -> float:

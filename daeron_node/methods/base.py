@@ -145,4 +145,5 @@ def carry_over(
         new_slots = np.fromiter(moves.values(), np.int64)
         old_since = np.array(old_anchor.since)[old_slots] if old_anchor.since else old_anchor.number
         goes_on = since[new_slots] == old_since
+        table.former_anchor = old_anchor.number
         table.carry(old_table, old_slots[goes_on], new_slots[goes_on])

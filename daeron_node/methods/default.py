@@ -18,7 +18,6 @@ from daeron_node.methods.base import ASTRAY, Method, Place, Subgradient, base_of
 from daeron_node.methods.gain import CosineGain
 from daeron_node.problem.factors import recentred, shifted
 from daeron_node.problem.geometry import Geometry, euclidean
-from daeron_node.protocol.messages import Gossip
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import require
 from daeron_node.protocol.state import Anchor, Steering
@@ -64,7 +63,6 @@ class TableTracking(Method):
 
     def start(self, anchor: Anchor, place: Place, moves: dict[int, int]) -> None:
         old = (self.memory, self.anchor) if moves else None
-        self.former_anchor = self.anchor.number if moves and anchor.since else None
         self.anchor, self.place, self.model = anchor, place, anchor.point
         self.memory = RateTable(place.slots, place.slot, base_of(anchor), anchor.round)
         carry_over(self.memory, anchor, old, moves)
@@ -92,13 +90,6 @@ class TableTracking(Method):
         stays[list(moves)] = 1.0
         since = beginnings(self.anchor, number, slots, moves)
         return Anchor(number, self.point_at(now), last_round, _cancelling(table.sum_at(now, stays)), since)
-
-    def hear_former(self, gossip: Gossip, offset: float) -> None:
-        """Gossip of an earlier view. `offset` turns the sender's times into ours."""
-        if gossip.anchor == self.former_anchor and len(gossip.clock) == 3:
-            rounds, held, _ = gossip.clock
-            self.memory.set_offset(offset)
-            self.memory.merge_former(rounds, held, gossip.entries)
 
     def anchor_at(self, point: Floats, now: float) -> Anchor:
         """The present anchor, moved so that the table gives `point`. The entries go on."""
@@ -219,7 +210,7 @@ class TableTracking(Method):
 
     # What the table tells of the network
 
-    def silent(self, allowance: Floats | float, now: float) -> Mask:
+    def silent(self, allowance: float, now: float) -> Mask:
         """The entries that have been overdue for `allowance`, in all of which this node was stepping."""
         table = self.memory
         ages = np.minimum(np.where(table.written, table.ages(now), math.inf), now - self.stepping_since)

@@ -13,6 +13,7 @@ from daeron_node.arrays import Floats
 from daeron_node.methods.base import Subgradient
 
 _AIMED_COSINE = 0.5
+_SAME_DIRECTION, _FASTEST_RISE = 0.99, 1.0  # the gain is then far too small
 _LAGS_BETWEEN_LOOKS = 2
 # What the strongest pull may move the model by in one lag, as a share of the model's length.
 _FIRST_MOVE, _LEAST_MOVE, _LONGEST_MOVE = 1e-2, 1e-4, 1.0
@@ -51,7 +52,7 @@ class CosineGain:
         self.direction = direction / length if 0 < length < math.inf else None
         if last is not None and self.direction is not None:
             cosine = float(last @ self.direction)
-        self.proposal = gain + (cosine - _AIMED_COSINE) / 2
+        self.proposal = gain + (_FASTEST_RISE if cosine > _SAME_DIRECTION else (cosine - _AIMED_COSINE) / 2)
         self.next_look = now + _LAGS_BETWEEN_LOOKS * lag
 
     def retreat(self) -> None:

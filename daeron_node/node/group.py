@@ -6,6 +6,7 @@ from daeron_node.errors import InputError
 from daeron_node.gossip.buffer import Buffer
 from daeron_node.gossip.gossiper import Gossiper
 from daeron_node.gossip.pacing import pace
+from daeron_node.gossip.rates import RateTable
 from daeron_node.membership.detector import FailureDetector
 from daeron_node.membership.discovery import outranks
 from daeron_node.membership.roll import Roll, roll_of
@@ -207,8 +208,10 @@ class Group:
             # A node that has moved on to a view without this one must not keep its place here for ever.
             if key < self.view.key:
                 self.detector.hear(slot, now, gossip.ack)
-                if self.learner.tracker is not None:
-                    self.learner.tracker.hear_former(gossip, offset)
+                table = self.learner.method.memory
+                if isinstance(table, RateTable) and gossip.anchor == table.former_anchor:
+                    table.set_offset(offset)
+                    table.merge_former(gossip.clock, gossip.entries)
             gossiper.peer(slot).has_view = False
             if gossip.probe or (key < self.view.key and gossiper.may_send_view(slot, now)):
                 gossiper.tell([slot], now, ack=gossip.probe)

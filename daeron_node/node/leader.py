@@ -271,15 +271,19 @@ class Leader(InGroup):
             self._on_interim(run.interim, finish, now)
 
     def _on_interim(self, interim: Interim, finish: Finish, now: float) -> None:
-        """It is published only where the table has nothing to show."""
+        """While members change the table does the tracking, so this is published only where that can't."""
         learner, tracker = self.learner, self.learner.tracker
-        if tracker is not None and tracker.is_awake and learner.planned is None:
+        is_tracking = tracker is not None and tracker.is_awake
+        if tracker is not None and is_tracking and learner.planned is None:
+            has_taken_long = now > self.view_at + self.process.timing.long_finish
             is_better = tracker.loss is None or interim.loss < (learner.network_loss() or 0.0)
-            if not (self.group.is_hushed(now) and is_better):
+            if not (is_better and (has_taken_long or self.group.is_hushed(now))):
                 return
         self.next_interim = now + self.process.timing.between_interims(len(interim.model))
         anchor = steering = None
-        if self.process.settings.method == "auto" and not learner.may_step:
+        if tracker is not None and is_tracking:
+            anchor = tracker.anchor_at(interim.model, now)
+        elif self.process.settings.method == "auto":
             anchor = self._empty_anchor(interim.model, finish.new_exchanges())
             steering = learner.plan.steering._replace(tuned=interim.tuned)
         self._issue(

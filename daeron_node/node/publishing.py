@@ -54,7 +54,7 @@ class Publisher:
     def _standing(self, tracker: TableTracking, now: float) -> Snapshot | None:
         learner, roll, timing = self.learner, self.learner.roll, self.process.timing
         allowance = timing.table_silence if now < self.wary_until else SUSPECT_AT * timing.silence
-        is_silent = tracker.silent(allowance + roll.patience, now)
+        is_silent = tracker.silent(allowance + float(roll.patience.max()), now)
         is_silent[self.suspects] = True
         if learner.planned is not None and not is_silent.any():
             return learner.planned
