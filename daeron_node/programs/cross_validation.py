@@ -1,17 +1,13 @@
-"""Chooses a penalty by K-fold cross-validation, along a path on which each fit resumes the one before.
-
-A site leaves a fold's rows out by giving them the weight 0, and gives their loss beside each expansion.
-"""
+"""Chooses a penalty by K-fold cross-validation, along a path on which each fit resumes the one before."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.model.splits import FOLDS
 from daeron_node.programs.base import Program, ask
-from daeron_node.programs.fit import Fit
 from daeron_node.programs.fitting import minimise
+from daeron_node.programs.fold_fits import Trial, fold_fits
 from daeron_node.programs.problem import Problem
 from daeron_node.programs.schedule import Schedule
 from daeron_node.questions.expand import Expand, Expansion
@@ -26,7 +22,7 @@ _STRONGEST = 1e50
 
 class Choice(NamedTuple):
     strength: float
-    model: Floats  # of all rows, under a mild penalty
+    model: Floats  # of one fold, at that strength
     path: Floats  # each strength that was tried, and its cross-validated loss
 
 
@@ -39,26 +35,27 @@ def cross_validate(problem: Problem, start: Floats | None) -> Program[Choice]:
 
     # This fit's steps are what is published until the choice is made.
     mild = problem.with_strength(_mild_strength(problem, variances, constant))
-    model = (yield from minimise(mild, start, is_rough=True)).incumbent.best
+    whole = yield from minimise(mild, start, is_rough=True)
 
     strength = _strongest(problem, variances, constant)
-    fits: dict[int, Fit] = {}
+    folds = fold_fits(problem, whole)
     path: list[tuple[float, float]] = []
+    models: list[Floats] = []
     while True:
-        for fold in range(1, FOLDS + 1):
-            without_fold = problem.with_strength(strength)._replace(fold=fold)
-            fits[fold] = yield from minimise(without_fold, None, is_rough=True, earlier=fits.get(fold))
-        path.append((strength, sum(fit.position.totals.held_loss for fit in fits.values())))
-        if _has_ended(problem, path, variances, fits[FOLDS]):
-            return Choice(min(path, key=lambda tried: tried[1])[0], model, np.array(path))
-        strength *= _SHRINK[kind]
+        trial = yield from folds.at(strength)
+        path.append((strength, trial.held_loss))
+        models.append(trial.model)
+        if _has_ended(problem, path[(len(path) - 1) % folds.fineness :: folds.fineness], variances, trial):
+            best = int(np.argmin([loss for _, loss in path]))
+            return Choice(path[best][0], models[best], np.array(path))
+        strength *= _SHRINK[kind] ** (1 / folds.fineness)
 
 
 def _features(problem: Problem) -> int:
     return problem.size // problem.classes - 1
 
 
-def _gradient_noise(problem: Problem, variances: Floats, totals: Expansion) -> Floats:
+def _gradient_noise(problem: Problem, variances: Floats, totals: Expansion | Trial) -> Floats:
     """About the standard error of each coefficient's gradient."""
     derivative_variance = problem.family.kink**2 or 2 * totals.loss * totals.mass
     return np.sqrt(variances * derivative_variance / problem.observations)
@@ -81,11 +78,11 @@ def _strongest(problem: Problem, variances: Floats, constant: Expansion) -> floa
     return min(float(found), _STRONGEST) or 1.0
 
 
-def _has_ended(problem: Problem, path: list[tuple[float, float]], variances: Floats, last: Fit) -> bool:
+def _has_ended(problem: Problem, path: list[tuple[float, float]], variances: Floats, last: Trial) -> bool:
     losses = [loss for _, loss in path]
     if len(losses) >= _LONGEST_PATH or min(losses[-3:]) > _OVERFITS * min(losses):
         return True
-    noise = _gradient_noise(problem, variances, last.position.totals)
-    coefficients = last.position.point[problem.penalty.coefficients]
+    noise = _gradient_noise(problem, variances, last)
+    coefficients = last.model[problem.penalty.coefficients]
     pulls = path[-1][0] * (1.0 if problem.settings.tune == "l1" else np.abs(coefficients))
     return len(losses) > 4 and bool((pulls <= _NEGLIGIBLE * noise)[noise > 0].all())

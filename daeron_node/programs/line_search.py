@@ -25,7 +25,8 @@ def line_search(
 ) -> Program[Position | None]:
     """The first point along the direction that is no worse, or None. `ahead` says what to ask for there."""
     geometry, loss = direction.geometry, here.totals.loss + problem.penalty(here.point)
-    is_sure = problem.census.large_sites > 0 and direction.decrement < _SURE * loss
+    is_short = problem.census.large_sites > 0 and direction.decrement < _SURE * loss
+    is_sure = is_short or not (problem.family.kink or schedule.has_retreated)
     lengths = _LENGTHS[:1] if is_sure else _LENGTHS
     step = Step(False, geometry.centre, direction.move, lengths, here.asked.smoothing.width, certify)
     # A rise says nothing on the way into the constraint set, or from a sample to all rows.
@@ -57,6 +58,8 @@ def is_feasible(problem: Problem, point: Floats) -> bool:
 
 def _useful_share(step: Step, rises: Floats) -> float:
     """The best of the shorter lengths, as a share of the one that failed. 0 if none gains."""
-    if len(rises) == 1 or rises[1:].min() >= 0:
+    if len(rises) == 1:
+        return _LENGTHS[1]
+    if rises[1:].min() >= 0:
         return 0.0
     return step.lengths[1 + int(rises[1:].argmin())] / step.lengths[0]

@@ -29,7 +29,7 @@ class Problem(NamedTuple):
 
     @property
     def size(self) -> int:
-        return dimension(self.schema)
+        return (1 + len(self.census.log_sizes)) * self.classes
 
     @property
     def classes(self) -> int:

@@ -23,6 +23,7 @@ class Schedule:
         """`width` is where an earlier fit of nearly the same problem ended."""
         family = self.family = problem.family
         self.is_coarse = True
+        self.has_retreated = False
         self.steps = 0
         self.decrement = math.inf  # of the last step
         self.shrink = _FIRST_SHRINK
@@ -64,6 +65,7 @@ class Schedule:
 
     def retreat(self, width: float, useful: float) -> None:
         """After a step that was made for `width`, and of which only the share `useful` was of use."""
+        self.has_retreated = True
         if self.sampling == SAMPLED_CURVATURE:
             self.sampling = ALL_ROWS  # the sample may have missed steep rows
         if not self.is_coarse:

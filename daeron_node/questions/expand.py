@@ -108,9 +108,13 @@ class Expand(NamedTuple):
         family, share = site.fitted_family(rows), site.weight / self.weight
         base = walk.advance(rows, stays=bool(self.step and self.step.is_retry))
         answer, dual = self.blank(), None
-        if self.step is not None:
+        is_difference = base is not None and self._is_plain_step(site)
+        if self.step is not None and not is_difference:
             answer, dual = self._with_step(answer, self.step, site, rows, scores, base)
         found = family.derivatives(scores, rows.target, self.smoothing, dual)
+        if base is not None and is_difference:
+            change = np.fmin((found.losses - base.derivatives.losses) @ rows.shares, LARGEST_LOSS)
+            answer = answer._replace(changes=np.array([share * change]))
         answer = answer._replace(held_loss=share * walk.held_loss(rows, scores, found.losses))
         loss = float(found.losses @ rows.shares)
         gradient = site.to_centre(rows.gradient(found.first), self.centre)
@@ -134,6 +138,15 @@ class Expand(NamedTuple):
             answer = answer._replace(bias=share * bias, log_residual=share * walk.log_residual)
         return answer
 
+    def _is_rough(self, site: LinearObjective) -> bool:
+        """Whether differences may stand for the step. They have fewer digits than products, at no pass."""
+        return not site.family.kink and bool(self.fold or (site.is_large() and self.sampling != ALL_ROWS))
+
+    def _is_plain_step(self, site: LinearObjective) -> bool:
+        """Whether the losses at its two ends tell all that is asked about it."""
+        step = self.step
+        return step is not None and len(step.lengths) == 1 and not step.certify and self._is_rough(site)
+
     def _with_step(
         self,
         answer: Expansion,
@@ -145,9 +158,8 @@ class Expand(NamedTuple):
     ) -> tuple[Expansion, Floats | None]:
         """With the test of the step and its certificate, and the dual point where there is use for one."""
         family, share = site.fitted_family(rows), site.weight / self.weight
-        is_rough = not family.kink and (self.fold or (site.is_large() and self.sampling != ALL_ROWS))
-        if base is not None and is_rough:
-            moves = (scores - base.scores) / step.lengths[0]  # fewer digits than the product, but no pass
+        if base is not None and self._is_rough(site):
+            moves = (scores - base.scores) / step.lengths[0]
         else:
             moves = rows.times(site.from_centre(step.move, step.centre))
         origin = scores - step.lengths[0] * moves if base is None else base.scores

@@ -27,6 +27,12 @@ class Linearisation(NamedTuple):
     derivatives: Derivatives  # the second are exactly those behind the curvature that was given
 
 
+def fold_shares(site: LinearObjective, fold: int) -> Floats:
+    """The part of each row's share that is in the fold."""
+    in_fold = fold_weights(site.rows, fold, site.frequencies)
+    return site.all.shares * in_fold if site.frequencies is None else in_fold / site.weight
+
+
 class Walk:
     """One fit's way over a site's rows. Each fold of a cross-validation has its own."""
 
@@ -40,9 +46,7 @@ class Walk:
         self.globs: Globs | None = None
         self.log_residual = 0.0  # its mean at the last point, for a loss with a kink
         if fold:
-            frequencies = site.frequencies
-            in_fold = fold_weights(site.rows, fold, frequencies)
-            self.left_out = site.all.shares * in_fold if frequencies is None else in_fold / site.weight
+            self.left_out = fold_shares(site, fold)
             self.all = copy.copy(site.all)
             self.all.shares = np.maximum(site.all.shares - self.left_out, 0) * (FOLDS / (FOLDS - 1))
 

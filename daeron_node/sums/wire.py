@@ -7,6 +7,7 @@ from daeron_node.protocol.questions import Asked
 from daeron_node.questions.at_site import AtSite
 from daeron_node.questions.base import Question
 from daeron_node.questions.expand import Expand
+from daeron_node.questions.folds import ExpandFolds
 from daeron_node.questions.held_out import LocateScores, Validate
 from daeron_node.questions.information import Inform
 from daeron_node.questions.interior import Advance, Linearise, Search
@@ -27,6 +28,7 @@ QUESTIONS: list[type[Any]] = [
     Search,
     Advance,
     FeatureMoments,
+    ExpandFolds,
     Inform,
     Residuals,
     LocateScores,
