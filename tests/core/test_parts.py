@@ -15,7 +15,7 @@ from daeron_node.protocol.checks import check_settings
 from daeron_node.protocol.settings import GRAPHS, Settings
 
 ROOT = Path(__file__).parents[2]
-CORE = ["membership", "gossip", "questions", "programs", "sums", "methods", "node"]
+CORE = ["membership", "gossip", "questions", "programs", "sums", "methods", "node", "consortium"]
 
 
 @pytest.mark.parametrize("kind", [*GRAPHS, "regular:3", "geometric:0"])
@@ -70,7 +70,7 @@ def imports_of(path):
 
 def test_the_core_has_no_socket_clock_file_or_randomness():
     pure = [path for layer in CORE for path in (ROOT / "daeron_node" / layer).rglob("*.py")]
-    for path in [*pure, ROOT / "coordinator" / "registry.py", ROOT / "coordinator" / "roster.py"]:
+    for path in [*pure, *(ROOT / "coordinator" / f"{it}.py" for it in ("registry", "roster", "switchboard"))]:
         used = {name.split(".")[0] for name in imports_of(path)}
         assert not used & {"zmq", "socket", "time", "datetime", "os", "pathlib", "random", "secrets"}, path
         # A generator with a given seed replays exactly.
