@@ -47,7 +47,10 @@ class Rows:
         self.size = design.shape[1] + 1
         # With the ones in place, a step on a small shard makes half as many calls.
         is_small = isinstance(design, DenseDesign) and design.stored <= _SMALL_CELLS
-        self.matrix = np.column_stack((np.ones(len(design)), design.dense())) if is_small else None
+        self.matrix: Floats | None = None
+        if is_small:
+            self.matrix = np.ones((len(design), self.size), order="F")  # NumPy's loops then run down columns
+            self.matrix[:, 1:] = design.dense()
 
     def __len__(self) -> int:
         return len(self.target)
@@ -113,12 +116,15 @@ class Rows:
         """The rows written out, with `offset` added to their features, and each times its root."""
         for start in range(0, len(roots), stride):
             part = slice(start, start + stride)
-            features = self.design.take(part).dense()
-            block = np.empty((len(features), self.size))
-            block[:, 0] = 1.0
-            if len(offset):
-                np.add(features, offset, out=block[:, 1:])
-            else:
-                block[:, 1:] = features
+            block = self._written_out(part, offset)
             block *= roots[part, None]
             yield part, block
+
+    def _written_out(self, part: slice, offset: Floats) -> Floats:
+        if self.matrix is not None:
+            return self.matrix[part] + (np.append(0.0, offset) if len(offset) else 0.0)
+        features = self.design.take(part).dense()
+        block = np.empty((len(features), self.size))
+        block[:, 0] = 1.0
+        np.add(features, offset if len(offset) else 0.0, out=block[:, 1:])
+        return block

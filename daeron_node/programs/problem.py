@@ -37,7 +37,8 @@ class Problem(NamedTuple):
 
     @property
     def free(self) -> Integers:
-        return np.delete(np.arange(self.size), self.pinned)
+        every = np.arange(self.size)
+        return np.delete(every, self.pinned) if self.pinned else every
 
     @property
     def has_sampling_weights(self) -> bool:
