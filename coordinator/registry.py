@@ -270,6 +270,9 @@ class Registry:
     def _merged(self, own: Schema, name: str) -> Schema:
         if self.schema is None:
             return validate(own)
+        if self.settings.loss == "external" and own.inputs != self.schema.inputs:
+            theirs, ours = (" ".join(schema.inputs) for schema in (own, self.schema))
+            raise InputError(f"the agent's model is {theirs}, but the job's is {ours}")
         try:
             return merge(self.schema, own)
         except InputError:

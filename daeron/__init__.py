@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from daeron_node.errors import DaeronError, InputError
 
 if TYPE_CHECKING:
+    from daeron.api.agent import Agent
     from daeron.api.cluster import Cluster
     from daeron.api.consortium import Consortium
     from daeron.api.fitting import fit
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from daeron_node.methods.public import Method
 
 __all__ = [
+    "Agent",
     "Cluster",
     "Consortium",
     "ConvergenceWarning",
@@ -29,6 +31,7 @@ __all__ = [
 
 # Imported on first use: the command line must set NumPy's threads before NumPy is imported.
 _HOMES = {
+    "Agent": "daeron.api.agent",
     "Cluster": "daeron.api.cluster",
     "Consortium": "daeron.api.consortium",
     "ConvergenceWarning": "daeron.api.messages",

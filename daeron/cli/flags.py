@@ -71,7 +71,7 @@ def settings_from(args: argparse.Namespace, **fixed: Any) -> Settings:
     }
     if getattr(args, "objective", ""):
         given.setdefault("loss", "custom")
-    if given.get("loss") == "custom":
+    if given.get("loss") in ("custom", "external"):
         given["intercept"] = False
     if "method" in given:
         given["method"] = method_setting(given["method"])

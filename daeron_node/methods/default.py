@@ -97,8 +97,12 @@ class TableTracking(Method):
         return self.anchor._replace(point=point, base=base)
 
     @property
+    def needs_metric(self) -> bool:
+        return self.cosine is None
+
+    @property
     def is_able(self) -> bool:
-        return self.cosine is not None or self.steering.metric is not None
+        return not self.needs_metric or self.steering.metric is not None
 
     @property
     def is_awake(self) -> bool:
@@ -167,8 +171,8 @@ class TableTracking(Method):
             lag, gain = own_lag, None
         self.lag = min(max(lag, _SHORTEST_LAG), _LONGEST_LAG)
         step, proposal = self.settings.step or _STEP, 0.0
-        if self.cosine is not None and not self.settings.step:
-            step, proposal = self._step_without_curvature(self.cosine, found, growing, gain, now)
+        if not (self.needs_metric or self.settings.step):
+            step, proposal = self._untuned_step(found, growing, gain, now)
         self.speed = step / self.lag
         table.renew(pull, (now, self.speed, loss, own_lag, proposal), self._pause, new_round)
 
@@ -193,10 +197,12 @@ class TableTracking(Method):
         weight = float(shares @ (usual_ages > 0))
         return self.period + (float(shares @ usual_ages) / weight if weight > 0 else self.first_lag)
 
-    def _step_without_curvature(
-        self, cosine: CosineGain, found: Subgradient, growing: Mask, others: float | None, now: float
+    def _untuned_step(
+        self, found: Subgradient, growing: Mask, others: float | None, now: float
     ) -> tuple[float, float]:
         """The step for each lag, and this node's proposal of a gain."""
+        cosine = self.cosine
+        assert cosine is not None
         pulls = self.memory.pulls[growing]
         lengths = np.linalg.norm(np.vstack((pulls, self.pull.vector))[:, :-1], axis=1)
         gain = cosine.common(found, others, float(lengths.max()))

@@ -49,7 +49,7 @@ class Gauging:
 
     def due(self, now: float) -> float:
         tracker = self.learner.tracker
-        if self.is_deciding or tracker is None or tracker.cosine is not None:
+        if self.is_deciding or tracker is None or not tracker.needs_metric:
             return math.inf
         if self.question is not None:
             return math.inf if self._total() is None else now

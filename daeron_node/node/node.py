@@ -158,7 +158,7 @@ class Node:
         role = self.role
         if isinstance(role, Follower):
             if role.succeeds():
-                self.role = leader = Leader(role.group)
+                self.role = leader = self._lead(role.group)
                 leader.take_over(now)
         elif isinstance(role, Leader):
             if not role.group.leads:
@@ -168,6 +168,9 @@ class Node:
             self.role = Follower(role.group)
         if self.role is not role:
             self.wake = now
+
+    def _lead(self, group: Group) -> Leader:
+        return Leader(group)
 
     def _from_peer(self, envelope: m.Envelope, now: float) -> None:
         (job, sender, body), process = envelope, self.process
@@ -267,7 +270,7 @@ class Node:
         if welcome.schema is None or not isinstance(self.role, Joining):
             raise BadMessage("this node can't found a group")
         self.process.check_fit(View(0, own.process_id, welcome.founders, welcome.schema))
-        self.role = leader = Leader(Group(self.process))
+        self.role = leader = self._lead(Group(self.process))
         leader.found(welcome.founders, welcome.schema, now)
 
     def _join(self) -> m.Join:

@@ -31,7 +31,8 @@ from daeron_node.runtime.addresses import (
 from daeron_node.runtime.coordinator_socket import CoordinatorSocket
 from daeron_node.runtime.dialer import parse_proxy
 from daeron_node.runtime.follow import FileWatch
-from daeron_node.runtime.loop import FAREWELL_MS, Loop
+from daeron_node.runtime.loop import FAREWELL_MS
+from daeron_node.runtime.node_loop import NodeLoop
 from daeron_node.runtime.mesh import Mesh
 from daeron_node.runtime.monitor import start_monitor
 from daeron_node.runtime.narrator import Narrator
@@ -81,6 +82,8 @@ def run_node(
             monitor.busy(f"waiting for the coordinator at {join}")
         coordinator = CoordinatorSocket(context, security, join, proxy)
         job = _learn_job(coordinator, signals, stored, outbound, say)
+        if job.settings.loss == "external":
+            raise InputError("the job has --loss external, so its members are programs that use daeron.Agent")
         if stored is not None and (found := differences(job.settings, stored.settings)):
             raise InputError(
                 f"{path} belongs to a job with other settings ({found[0]}); choose another --out"
@@ -126,7 +129,7 @@ def run_node(
         if options.once:
             storage.on_pooled = signals.request
         signals.orderly = True
-        Loop(node, mesh, coordinator, storage, signals, options.faults, watch, monitor).run()
+        NodeLoop(node, mesh, coordinator, storage, signals, options.faults, watch, monitor).run()
         if options.once and not storage.pooled:
             raise DaeronError("the visit was ended before the coordinator had stored its summary")
     except Ending:

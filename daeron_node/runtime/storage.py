@@ -21,6 +21,7 @@ from daeron_node.runtime.addresses import is_outbound
 from daeron_node.runtime.narrator import Narrator
 
 FitNews = FitEnded | FitStored | FitUnclaimed
+Kept = Log | LogLoss | Save | SavePooled | FitNews
 
 
 class Storage:
@@ -46,7 +47,7 @@ class Storage:
             },
         )
 
-    def keep(self, effect: Log | LogLoss | Save | SavePooled | FitNews) -> None:
+    def keep(self, effect: Kept) -> None:
         if self.narrator is not None and isinstance(effect, Log | LogLoss):
             self.narrator.hear(effect)
         if isinstance(effect, LogLoss):
@@ -119,4 +120,5 @@ class Storage:
     def finish(self) -> str:
         """Writes all that is owed. Returns why a model is not stored, or ""."""
         self.writer.finish()
+        self.log.close()
         return self.writer.backlog.failure(str(self.store.path))

@@ -1,0 +1,52 @@
+"""The default method for agents, whose subgradients come when their programs push them."""
+
+import math
+
+import numpy as np
+
+from daeron_node.arrays import Floats, Mask
+from daeron_node.methods.base import Subgradient
+from daeron_node.methods.default import Pull, TableTracking
+from daeron_node.methods.pushed_gain import PushedGain
+from daeron_node.protocol.settings import Settings
+
+
+class PushedTracking(TableTracking):
+    has_edges = False
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        self.gain = PushedGain()
+        self.wait = 0.0  # the usual time between two of this agent's pushes
+
+    @property
+    def needs_metric(self) -> bool:
+        return False
+
+    @property
+    def is_awake(self) -> bool:
+        return True
+
+    def _own_pull(self, found: Subgradient) -> Pull:
+        if not found.is_finite:  # nothing was pushed lately
+            return Pull(np.zeros(len(found.model) + 1), 0.0, self.played_at)
+        share = self.place.share
+        return Pull(share * np.append(found.gradient, 1.0), share * found.value, self.played_at)
+
+    def _own_lag(self, shares: Floats) -> float:
+        return super()._own_lag(shares) + self.wait
+
+    def _untuned_step(
+        self, found: Subgradient, growing: Mask, others: float | None, now: float
+    ) -> tuple[float, float]:
+        pulls = self.memory.pulls[growing]
+        strongest = float(np.linalg.norm(pulls[:, :-1], axis=1).max(initial=0.0))
+        gain = self.gain.common(others, float(np.linalg.norm(self.pull.vector[:-1])), strongest)
+        step, total = math.exp(gain), pulls.sum(axis=0)
+        direction = -total[:-1]
+        if not self.penalty.smooth:
+            # Where a constraint or a penalty holds the point, the subgradients don't vanish, but this does.
+            ahead = self.metric_geometry().point(found.model, step * total[:-1], step * float(total[-1]))
+            direction = (ahead - found.model) / step
+        self.gain.observe(direction, strongest, self.lag, now)
+        return step, gain if self.gain.proposal is None else self.gain.proposal
