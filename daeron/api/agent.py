@@ -3,7 +3,7 @@
 import os
 import threading
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any, Self
 
@@ -25,7 +25,7 @@ MAX_UNKNOWNS = MAX_TABLE_CELLS // 4  # even two agents could not share more
 
 
 class _Desk:
-    """What the program and the agent's thread leave for each other. Neither ever waits for the other's work."""
+    """What the program and the agent's thread leave for each other. Neither waits for the other's work."""
 
     def __init__(self, start: Floats) -> None:
         self.start = self.point = start
@@ -51,9 +51,9 @@ class _Desk:
 class Agent:
     """Minimises the mean of all agents' functions, together with those that are there at the moment.
 
-    Read `x`, compute a subgradient of this agent's own function there, and `push` it, at any pace. `join` is the
-    address of a coordinator with `--loss external`. The first agent's `start` is where the job begins, and a
-    later one's only gives the shape. `out` names a folder for this agent's log and its copy of the model.
+    Read `x`, compute a subgradient of this agent's own function there, and `push` it, at any pace. `join` is
+    the address of a coordinator with `--loss external`. The first agent's `start` is where the job begins,
+    and a later one's only gives the shape. `out` names a folder for this agent's log and its model file.
 
     The constructor waits up to `wait` seconds for the job's state. No other call waits for the network.
     """
@@ -75,15 +75,21 @@ class Agent:
             raise InputError("join and name must be text, such as '127.0.0.1:7000' and 'rover-1'")
         if not (isinstance(wait, Real) and wait > 0):
             raise InputError(f"wait must be a number of seconds above 0, not {wait!r}")
-        start = _numbers(start, "start")
-        if not 0 < start.size <= MAX_UNKNOWNS:
-            raise InputError(f"start has {start.size:,} numbers, and must have from 1 to {MAX_UNKNOWNS:,}")
-        self.name, self._shape, self._desk = name, start.shape, _Desk(start)
+        first = _numbers(start, "start")
+        if not 0 < first.size <= MAX_UNKNOWNS:
+            raise InputError(f"start has {first.size:,} numbers, and must have from 1 to {MAX_UNKNOWNS:,}")
+        self.name: str = name
+        self._shape: tuple[int, ...] = first.shape
+        self._desk: _Desk = _Desk(first)
         folder = "" if out is None else os.path.abspath(out)
-        options = AgentOptions(join, name, os.fspath(secret_file or ""), folder, bind, advertise, insecure, wait)
-        self._thread = AgentThread(options, self._desk.make_node, self._desk.exchange, notify)
+        options = AgentOptions(
+            join, name, os.fspath(secret_file or ""), folder, bind, advertise, insecure, wait
+        )
+        self._thread: AgentThread[AgentNode] = AgentThread(
+            options, self._desk.make_node, self._desk.exchange, notify
+        )
         self._thread.start()
-        self._finalizer = weakref.finalize(self, self._thread.close)
+        self._finalizer: Callable[[], object] = weakref.finalize(self, self._thread.close)
 
     def __enter__(self) -> Self:
         return self

@@ -10,7 +10,7 @@ from daeron.text.graphs import read_topology, split_warning
 from daeron.text.read_flags import name_list
 from daeron_node.protocol.checks import check_settings
 from daeron_node.protocol.declaration import Field, Group
-from daeron_node.protocol.settings import FIELDS, Settings, method_setting, with_auto_penalty
+from daeron_node.protocol.settings import FIELDS, OWN_LOSSES, Settings, method_setting, with_auto_penalty
 
 
 def bounded(kind: Callable[[str], float], low: float, high: float = math.inf) -> Callable[[str], Any]:
@@ -71,7 +71,7 @@ def settings_from(args: argparse.Namespace, **fixed: Any) -> Settings:
     }
     if getattr(args, "objective", ""):
         given.setdefault("loss", "custom")
-    if given.get("loss") in ("custom", "external"):
+    if given.get("loss") in OWN_LOSSES:
         given["intercept"] = False
     if "method" in given:
         given["method"] = method_setting(given["method"])

@@ -12,6 +12,7 @@ from daeron.cli.run_faults import churn_from
 from daeron.cli.run_sites import Site, can_generate, plan_sites
 from daeron.text.graphs import Graph, check_names, read_topology, split_warning
 from daeron_node.errors import InputError
+from daeron_node.protocol.checks import ONLY_AGENTS
 from daeron_node.protocol.settings import Settings
 from daeron_node.runtime.objectives import hint_at_labels
 
@@ -28,6 +29,8 @@ class RunPlan(NamedTuple):
 def run_settings(args: argparse.Namespace) -> tuple[Settings, Graph]:
     graph = read_topology(Settings().topology if args.topology is None else args.topology)
     settings = settings_from(args, topology=graph.kind, links=graph.links)
+    if settings.loss == "external":
+        raise InputError(ONLY_AGENTS)
     if (settings.loss == "custom") != bool(args.objective):
         raise InputError("--loss custom and --objective module:name go together")
     if args.hubs and settings.method not in ("auto", "plain"):

@@ -1,1 +1,1 @@
-"""A node whose subgradients come from a user's program. Like the rest of the core, it has no socket or clock."""
+"""A node whose subgradients come from a user's program. Like all the core, it has no socket or clock."""

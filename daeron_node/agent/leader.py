@@ -29,10 +29,10 @@ class AgentLeader(Leader):
         if tracker is None or not tracker.memory.is_written:
             return math.inf
         if (tracker.silent(_OVERDUE, now) & tracker.memory.written).any():
-            # An agent that is cut off follows the optimum too. If its entry came back, that move would count twice.
+            # One that is cut off follows the optimum too. If its entry came back, that would count twice.
             self._issue(now, anchor=self._empty_anchor(tracker.point_at(now)))
         elif not tracker.penalty.smooth and now >= self.next_anchor:
-            # What a constraint or a penalty has held back would have to be undone before the point could move.
+            # Or what a constraint or a penalty has held back must be undone before the point can move.
             self.next_anchor = now + _LAGS_BETWEEN_ANCHORS * tracker.lag
             self._issue(now, anchor=tracker.anchor_at(tracker.point_at(now), now))
         return math.inf

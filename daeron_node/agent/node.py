@@ -1,4 +1,4 @@
-"""The node inside an agent: any node's membership and gossip, with pushes for rows and links that come and go."""
+"""The node inside an agent: any node's membership and gossip, with pushes for rows, and changing links."""
 
 import math
 
@@ -55,7 +55,9 @@ class AgentNode(Node):
         if not isinstance(self.role, InGroup):
             return ()
         group = self.role.group
-        return tuple(name for slot, name in enumerate(group.roll.names) if slot not in group.detector.suspects)
+        return tuple(
+            name for slot, name in enumerate(group.roll.names) if slot not in group.detector.suspects
+        )
 
     def push(self, batch: Batch, now: float) -> None:
         self.pushes.add(batch, now)
@@ -105,7 +107,9 @@ class AgentNode(Node):
         if names is None:
             around = group.roll.neighbours(group.slot)
         else:
-            around = [slot for slot, name in enumerate(group.roll.names) if name in names and slot != group.slot]
+            around = [
+                slot for slot, name in enumerate(group.roll.names) if name in names and slot != group.slot
+            ]
         for slot in set(around).difference(group.gossiper.neighbours):
             group.gossiper.peer(slot).held = None  # what was sent while the link was down is lost
         group.gossiper.neighbours, group.stepper.peers = around, len(around)

@@ -27,13 +27,14 @@ class Batch(NamedTuple):
 
 
 class Pushes(Objective):
-    """Their mean stands until the next ones come, so an agent counts by time and not by its number of pushes."""
+    """Their mean stands until the next ones come, so an agent counts by time and not by its pushes."""
 
     def __init__(self, dimension: int) -> None:
         super().__init__()
         self.rows, self.weight, self.cells, self.profile = 1, 1.0, dimension, Profile()
         self.unused: Batch | None = None
-        self.mean, self.loss = np.zeros(dimension), 0.0
+        self.mean = np.zeros(1 + dimension)  # a model begins with an intercept, which stays 0
+        self.loss = 0.0
         self.pushed_at = -math.inf
         self.wait = 0.0  # the usual time between two pushes
         self.is_current = False
@@ -57,6 +58,7 @@ class Pushes(Objective):
     def _subgradient(self, model: Floats, batched: bool) -> tuple[float, Floats]:
         """The value is NaN while there is no current push."""
         if (batch := self.unused) is not None:
-            self.unused, self.mean = None, batch.total / batch.size
+            self.unused = None
+            self.mean = np.append(0.0, batch.total / batch.size)
             self.loss = self.loss if batch.loss is None else batch.loss
         return self.loss if self.is_current else math.nan, self.mean

@@ -1,25 +1,49 @@
 """The agents' common step, for a function of unknown scale that may change at any time.
 
-It grows while the total of the subgradients keeps its direction, and shrinks when that turns. Each agent writes
-a proposal into its entry and steps by the mean of all, since agents with different steps would minimise another
-function. Nothing depends on where the origin is. Gains are kept as their logarithms.
+It grows while the total of the subgradients keeps its direction, and shrinks when that turns. Each agent
+writes a proposal into its entry and steps by the mean of all, since agents with different steps would
+minimise another function. Nothing depends on where the origin is. Gains are kept as their logarithms.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from daeron_node.arrays import Floats
 
-_AIMED_COSINE = 0.5
+_AIMED_STEADINESS = 0.5
 _LAGS_BETWEEN_LOOKS = 2
 _FIRST_MOVE = 1e-3  # in one lag, by the strongest pull
-_FASTEST_RISE = 1.5
-# The step is far too short if the total is still this much like that of the last look.
+_RISING, _FALLING = 0.15, 1.0  # a step that is too long does more harm than one that is too short
+# A step is far too short while its rise leaves the total this much the same. Then it rises ever faster.
+_HASTE, _FASTEST_RISE = 1.6, 1.5
 _SAME_DIRECTION, _SAME_LENGTH = 0.9, 0.8
 # As shares of the longest move so far: what one pull may ask for, and what the strongest ever must give.
 _LONGEST_MOVE, _LEAST_MOVE = math.log(8.0), math.log(1e-6)
 _LOG_RANGE = 300.0
+
+
+@dataclass
+class Window:
+    """The directions between two looks."""
+
+    total: Floats | float = 0.0
+    squares: float = 0.0
+    steps: int = 0
+
+    def add(self, direction: Floats) -> None:
+        self.total = self.total + direction
+        self.squares += float(direction @ direction)
+        self.steps += 1
+
+    @property
+    def length(self) -> float:
+        return math.sqrt(self.squares / self.steps) if self.steps else 0.0
+
+    def steadiness(self, later: "Window") -> float:
+        """The cosine, if neither varies. Unlike that of single directions, no oscillation can make it 1."""
+        return float(np.dot(self.total / self.steps / self.length, later.total / later.steps / later.length))
 
 
 class PushedGain:
@@ -27,14 +51,13 @@ class PushedGain:
         self.gain: float | None = None
         self.proposal: float | None = None
         self.rise = 0.0  # the last proposal's, while the step is far too short
+        self.length_before_rise = 0.0
         self.longest_move = self.strongest_pull = -math.inf  # logarithms
         self.next_look = -math.inf
-        self.last: Floats | None = None  # the mean direction before the last look
-        self.directions: Floats | float = 0.0  # added up since
-        self.steps = 0
+        self.last, self.window = Window(), Window()
 
     def common(self, others: float | None, own_pull: float, strongest: float) -> float:
-        """The gain to step by. `others` is the mean of the proposals, and `strongest` the table's longest pull."""
+        """The gain to step by. `others` is the proposals' mean, and `strongest` the table's longest pull."""
         if others is not None:
             self.gain = others
         elif self.gain is None:
@@ -53,27 +76,26 @@ class PushedGain:
 
     def observe(self, direction: Floats, strongest: float, lag: float, now: float) -> None:
         """`direction` is where the total leads, for a step of 1."""
-        self.directions = self.directions + direction
-        self.steps += 1
+        self.window.add(direction)
         if now >= self.next_look and self.gain is not None and strongest:
-            self._look(np.asarray(self.directions / self.steps), self.gain, math.log(strongest))
-            self.directions, self.steps = 0.0, 0
+            self._look(self.gain, math.log(strongest))
+            self.last, self.window = self.window, Window()
             self.next_look = now + _LAGS_BETWEEN_LOOKS * lag
 
-    def _look(self, direction: Floats, gain: float, pull: float) -> None:
-        last, self.last = self.last, direction
-        length = float(np.linalg.norm(direction))
-        last_length = 0.0 if last is None else float(np.linalg.norm(last))
-        if last is None or not 0 < length * last_length < math.inf:
+    def _look(self, gain: float, pull: float) -> None:
+        last, window = self.last, self.window
+        if not (0 < last.length < math.inf and 0 < window.length < math.inf):
             self.proposal, self.rise = gain, 0.0
             return
-        cosine = float(last @ direction) / length / last_length
-        change = (cosine - _AIMED_COSINE) / 2
-        if cosine > _SAME_DIRECTION and length > _SAME_LENGTH * last_length:
-            change = self.rise = min(max(1.5 * self.rise, change), _FASTEST_RISE)
+        steadiness = last.steadiness(window)
+        excess = steadiness - _AIMED_STEADINESS
+        change = excess * (_RISING if excess > 0 else _FALLING)
+        if steadiness > _SAME_DIRECTION and window.length > _SAME_LENGTH * self.length_before_rise:
+            change = self.rise = min(max(_HASTE * self.rise, change), _FASTEST_RISE)
+            self.length_before_rise = max(self.length_before_rise, window.length)
         else:
-            self.rise = 0.0
-        if cosine > _AIMED_COSINE:
+            self.rise, self.length_before_rise = 0.0, window.length
+        if excess > 0:
             self.longest_move = max(self.longest_move, gain + pull)
         self.strongest_pull = max(self.strongest_pull, pull)
         self.proposal = max(gain + change, self.longest_move + _LEAST_MOVE - self.strongest_pull)

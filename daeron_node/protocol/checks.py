@@ -20,7 +20,20 @@ from daeron_node.protocol.settings import (
 from daeron_node.protocol.state import NAME_RULE, is_valid_name
 
 _MAX_DEGREE = 32
+_FOR_AGENTS = (
+    "loss",
+    "intercept",
+    "l1",
+    "l2",
+    "constraint",
+    "step",
+    "topology",
+    "links",
+    "min_nodes",
+    "timeout",
+)
 _TWO_LABELS = ("label", "status")  # kinds of target
+ONLY_AGENTS = "--loss external is for `daeron coordinator`, whose members are programs that use daeron.Agent"
 NO_ROW_TERMS = "a custom objective takes no --weights, --offset or --exposure; it gets every column in X"
 _RULE_NEEDS = {
     "constant": ("step",),
@@ -43,6 +56,8 @@ def check_settings(settings: Settings) -> None:
     if settings.event and family.target_kind not in _TWO_LABELS:
         losses = (name for name, it in FAMILIES.items() if it.target_kind in _TWO_LABELS)
         raise InputError(f"--event needs {' or '.join(f'--loss {name}' for name in losses)}")
+    if settings.loss == "external":
+        _check_external(settings)
     _check_topology(settings)
     if settings.keep_departed and (settings.loss == "custom" or family.needs_finish):
         raise InputError(f"--keep-departed can't be combined with --loss {settings.loss}")
@@ -64,6 +79,15 @@ def check_settings(settings: Settings) -> None:
         raise InputError(f"{chosen} needs {' and '.join(missing)}, above 0")
     if settings.method == "auto" and settings.average:
         raise InputError("--average needs another --method; the default method averages by itself")
+
+
+def _check_external(settings: Settings) -> None:
+    for name, value in settings._asdict().items():
+        if name not in _FOR_AGENTS and value != FIELDS[name].default:
+            given = f"--{value} auto" if name == "tune" else FIELDS[name].flag
+            raise InputError(
+                f"{given} means nothing with --loss external, which has no rows, one method and no verdict"
+            )
 
 
 def _check_statistics(settings: Settings) -> None:

@@ -9,7 +9,8 @@ from daeron_node.limits import MAX_NODES
 from daeron_node.model.families import FAMILIES
 from daeron_node.protocol.declaration import Group, Setting, fields_of, flag
 
-LOSSES = (*FAMILIES, "custom")
+OWN_LOSSES = ("custom", "external")  # a user's function: in a node, or in a program that pushes to an agent
+LOSSES = (*FAMILIES, *OWN_LOSSES)
 LOG_LINK = ("poisson", "gamma")
 CLASSIFIERS = ("logistic", "hinge")
 ERRORS = ("classical", "robust")
@@ -290,7 +291,7 @@ def missing_from(members: Iterable[str], settings: Settings) -> list[str]:
 def has_references(settings: Settings) -> bool:
     """A penalty or a constraint would make the fit depend on the choice of level."""
     free = not (settings.l1 or settings.l2 or settings.tune or settings.constraint)
-    return free and settings.method == "auto" and settings.loss != "custom"
+    return free and settings.method == "auto" and settings.loss not in OWN_LOSSES
 
 
 def kind_of_errors(settings: Settings, weight_type: str = "") -> str:

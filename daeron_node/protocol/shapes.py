@@ -10,7 +10,7 @@ from daeron_node.protocol.codec import BadMessage
 from daeron_node.protocol.messages import Arrays
 from daeron_node.protocol.profiles import Profile, numeric_names
 from daeron_node.protocol.schema import Schema, feature_count
-from daeron_node.protocol.settings import Settings
+from daeron_node.protocol.settings import OWN_LOSSES, Settings
 from daeron_node.protocol.state import Incumbent, Member, Plan, Site, Snapshot, View, is_valid_name
 from daeron_node.protocol.statistics import MOST_SITE_ESTIMATES
 
@@ -36,12 +36,14 @@ def class_count(schema: Schema) -> int:
 
 def has_metric(settings: Settings, schema: Schema) -> bool:
     """Whether the table's steps are scaled by the pooled curvature."""
-    return settings.method == "auto" and settings.loss != "custom" and dimension(schema) <= WIDEST_METRIC
+    return (
+        settings.method == "auto" and settings.loss not in OWN_LOSSES and dimension(schema) <= WIDEST_METRIC
+    )
 
 
 def has_table(settings: Settings, schema: Schema) -> bool:
     """Whether the default method's table tracks the optimum."""
-    return has_metric(settings, schema) or (settings.method == "auto" and settings.loss == "custom")
+    return has_metric(settings, schema) or (settings.method == "auto" and settings.loss in OWN_LOSSES)
 
 
 def check_capacity(members: int, schema: Schema, settings: Settings) -> None:

@@ -144,9 +144,13 @@ class AgentThread(Generic[N]):
         listen, advertise = listen._replace(host=bind_host), advertise._replace(host=host)
         refuse_open_door(listen, named, options.insecure)
         mesh = Mesh(coordinator, listen, advertise)
-        identity = Identity(options.name, stored.incarnation + 1, int.from_bytes(os.urandom(7)) + 1, mesh.address)
+        identity = Identity(
+            options.name, stored.incarnation + 1, int.from_bytes(os.urandom(7)) + 1, mesh.address
+        )
         node = self.make_node(identity, job.settings, stored)
-        storage = Storage(node, Path(options.out), store, job.public, self.say) if store else Unstored(self.say)
+        storage = (
+            Storage(node, Path(options.out), store, job.public, self.say) if store else Unstored(self.say)
+        )
         self.waits_for = "no group of the job has taken this agent in"
         return AgentLoop(self, node, mesh, coordinator, storage)
 

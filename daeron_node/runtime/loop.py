@@ -29,12 +29,7 @@ class Keeper(Protocol):
 
 class Loop(ABC):
     def __init__(
-        self,
-        node: Node,
-        mesh: Mesh,
-        coordinator: CoordinatorSocket,
-        storage: Keeper,
-        faults: Faults
+        self, node: Node, mesh: Mesh, coordinator: CoordinatorSocket, storage: Keeper, faults: Faults
     ) -> None:
         self.node, self.process, self.mesh, self.coordinator = node, node.process, mesh, coordinator
         self.storage = storage

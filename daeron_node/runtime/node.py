@@ -32,10 +32,10 @@ from daeron_node.runtime.coordinator_socket import CoordinatorSocket
 from daeron_node.runtime.dialer import parse_proxy
 from daeron_node.runtime.follow import FileWatch
 from daeron_node.runtime.loop import FAREWELL_MS
-from daeron_node.runtime.node_loop import NodeLoop
 from daeron_node.runtime.mesh import Mesh
 from daeron_node.runtime.monitor import start_monitor
 from daeron_node.runtime.narrator import Narrator
+from daeron_node.runtime.node_loop import NodeLoop
 from daeron_node.runtime.objectives import make_objective
 from daeron_node.runtime.options import NodeOptions
 from daeron_node.runtime.own_method import load_method

@@ -21,6 +21,10 @@ SIGNATURES = {
     daeron.File: "(path, *, format=None, encoding=None, sep=None, decimal=None, header=None, skip=0, "
     "names=(), missing=(), missing_in=(), not_missing=(), sheet=None, index_base=None)",
     daeron.Cluster: "(*, min_nodes=1, out=None, seed=0, **options)",
+    daeron.Agent: "(join, *, name, start, secret_file=None, out=None, bind='', advertise='', insecure=False, "
+    "wait=30.0)",
+    daeron.Agent.push: "(self, subgradient, loss=None)",
+    daeron.Agent.link: "(self, names)",
     daeron.Consortium: "(join, consortium, *, key, socks='')",
     daeron.Consortium.fit: "(self, *, seconds=None, **options)",
     daeron.Cluster.add: "(self, data, y=None, *, name=None)",
@@ -41,7 +45,7 @@ SIGNATURES = {
     + f"{ESTIMATOR}, class_weight=None)",
 }
 NAMES = {
-    daeron: "Cluster Consortium ConvergenceWarning DaeronError File InputError Method Model fit load",
+    daeron: "Agent Cluster Consortium ConvergenceWarning DaeronError File InputError Method Model fit load",
     daeron.sklearn: "DaeronClassifier DaeronRegressor",
     daeron.Cluster: "add close freeze history kill nodes play restart stop thaw update wait",
     daeron.Model: "coef converged estimated_gap features gap_proven history intercept labels loss "

@@ -154,8 +154,15 @@ class World:
         stored = host.checkpoint or Checkpoint("", self.settings, None)
         process_id = self.random.getrandbits(56) + 1
         identity = Identity(name, stored.incarnation + 1, process_id, f"{name}:{self.processes}")
+        host.node = self._make_node(host, identity, stored)
+        host.exit, host.busy_until, host.paused_until = None, self.now, self.now
+        self.at_address[identity.address] = host
+        self.observer.started(host, host.node)
+        self._wake(host, self.now)
+
+    def _make_node(self, host: Host, identity: Identity, stored: Checkpoint) -> Node:
         objective, schema = make_objective(host.shard, self.settings, host.objective)
-        host.node = Node(
+        return Node(
             identity,
             self.settings,
             objective,
@@ -167,10 +174,6 @@ class World:
             host.revision,
             self.own_method,
         )
-        host.exit, host.busy_until, host.paused_until = None, self.now, self.now
-        self.at_address[identity.address] = host
-        self.observer.started(host, host.node)
-        self._wake(host, self.now)
 
     def kill(self, name: str) -> None:
         host = self.hosts[name]
