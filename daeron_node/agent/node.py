@@ -20,6 +20,7 @@ from daeron_node.protocol.schema import Schema, numbered
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Identity, Snapshot, View
 
+_SLOWEST_STEPS = 0.05
 _SEARCH_PAUSE = 0.1  # between probes of peers that are in range but in another group
 
 
@@ -68,9 +69,14 @@ class AgentNode(Node):
 
     def take_task(self, now: float) -> Task | None:
         self.pushes.note_time(now)
+        self.pushes.least_period = self.step_period()
         if isinstance(method := self.learner.method, PushedTracking):
             method.wait = self.pushes.wait
         return super().take_task(now)
+
+    def step_period(self) -> float:
+        """Steps cost the program's processor, so one that pushes rarely takes fewer."""
+        return min(self.pushes.wait / 4, _SLOWEST_STEPS)
 
     def _lead(self, group: Group) -> Leader:
         return AgentLeader(group, self.start)

@@ -107,6 +107,8 @@ class Gossiper:
             if with_view:
                 peer.view_sent_at, peer.held = now, None
             if with_plan:
+                if peer.plan_sent == plan.version:
+                    peer.held = None  # the entries that went with the first copy are lost too
                 peer.plan_sent_at, peer.plan_sent = now, plan.version
             held = memory.first_rounds if peer.held is None else peer.held
             clock = np.array((rounds, held, self.beats))

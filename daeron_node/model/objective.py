@@ -16,6 +16,7 @@ class Objective(ABC):
     rows: int
     weight: float  # the rows' weights, added up
     cells: int  # the numbers that a pass over them reads
+    least_period = 0.0  # seconds between two of the table's steps, if more would bring nothing new
     profile: Any  # what a node tells the coordinator of them
 
     def __init__(self) -> None:

@@ -57,7 +57,8 @@ class TimedStepper(Stepper):
     @property
     def period(self) -> float:
         method = self.learner.method
-        return self.process.timing.step_period(method.place.slots, len(method.anchor.point))
+        shortest = self.process.timing.step_period(method.place.slots, len(method.anchor.point))
+        return max(shortest, self.learner.rows.objective.least_period)
 
     def wake(self, now: float) -> float:
         return max(self.resting_until, now) if self.learner.may_step else math.inf
