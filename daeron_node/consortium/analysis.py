@@ -29,6 +29,7 @@ class Analysis(ABC):
 
     columns: tuple[str, ...]  # the declared ones that the result is about
     count_length: int
+    tells_sites_apart = False  # then each site's own rows must also differ enough from an earlier result's
     questions: Mapping[type[Any], str]  # those that it may ask, and for the officer what their answers hold
 
     def __init__(self, agreement: Agreement, order: Order, site: str) -> None:
@@ -44,6 +45,8 @@ class Analysis(ABC):
         for name, field in FIELDS.items():
             if name not in self.settings_taken and getattr(self.settings, name) != field.default:
                 raise Refusal(f"a consortium's {order.kind} takes no {field.flag}")
+        if self.settings.by_site and not self.rules.by_site:
+            raise Refusal("by-site: the consortium file lets no result tell the sites apart")
         if len(self.options) < len(order.options) or self.options.keys() - set(self.options_taken):
             raise Refusal(f"a consortium's {order.kind} doesn't take these options")
         check_settings(self.settings)

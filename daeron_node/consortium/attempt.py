@@ -8,20 +8,23 @@ import numpy as np
 from daeron_node.arrays import NO_VECTOR, Floats
 from daeron_node.consortium.agreement import Refusal
 from daeron_node.consortium.analysis import Analysis, TooFewRows
+from daeron_node.consortium.counts import has_small_cell
 from daeron_node.consortium.keys import KEY_BYTES
 from daeron_node.consortium.ledger import Ledger
 from daeron_node.consortium.messages import Query, Request
 from daeron_node.consortium.party import Party
 from daeron_node.consortium.rows import SiteRows
-from daeron_node.consortium.runner import MOST_NUMBERS, window_of
+from daeron_node.consortium.runner import MOST_NUMBERS, too_close, window_of
 from daeron_node.errors import InputError
 from daeron_node.protocol.codec import pack, unpack
 from daeron_node.protocol.questions import Asked
 from daeron_node.protocol.schema import listed, quoted
+from daeron_node.questions.at_site import AtSite
 from daeron_node.sums.masked import make_share
 
 Audit = Callable[[str, dict[str, Any]], None]  # returns only once the event is stored
 
+_ALONE_TOLD = "for this site's own estimates, and so seen by the runner: "
 _DIFFERENCES_TOLD = "how many rows differ from those of each earlier result, up to min-count"
 
 
@@ -55,7 +58,10 @@ class Attempt:
             self.choice = self.analysis.choose(self.rows)
             own = self.analysis.count(self.rows, self.choice)
             differences = self.ledger.differences(self.entry_number, self.rows, self.choice)
-            counts = np.append(np.minimum(differences, self.analysis.rules.min_count), own)
+            least = self.analysis.rules.min_count
+            if self.analysis.tells_sites_apart and has_small_cell(differences, least):
+                raise too_close(least)
+            counts = np.append(np.minimum(differences, least), own)
         except TooFewRows:
             self.audit("withheld", {"reason": "min-rows: this site has too few rows for the analysis"})
         except InputError as error:
@@ -96,8 +102,12 @@ class Attempt:
         if asked.kind >= len(kinds):
             raise Refusal("the signed analysis calls for no such question")
         question = unpack(kinds[asked.kind], asked.body)
+        if asked.site and not self.analysis.tells_sites_apart:
+            raise Refusal("by-site: a question asks for one site's own numbers")
         self.analysis.admit(question)
-        self._tell(self.analysis.questions[type(question)])
+        if asked.site in ("", self.party.name):
+            self._tell(_ALONE_TOLD * bool(asked.site) + self.analysis.questions[type(question)])
+        question = AtSite(asked.site, question) if asked.site else question
         vector = self.analysis.answer(question)
         return np.full(len(vector), np.nan) if vector[-1] else vector
 

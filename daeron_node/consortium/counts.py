@@ -25,11 +25,12 @@ class Counts(NamedTuple):
     )
     labels: Floats  # for each: the fitted rows, and those held out
     terms: Floats  # for each: the rows in which it is not 0, and those in which it is not 1
+    groups: Floats  # the clusters, and the rows that are in a stratum of at least min-count
     dropped: Floats  # for each site, if the rules let results tell them apart
 
     @classmethod
     def blank(cls, schema: Schema, sites: int) -> "Counts":
-        shapes = (2, (feature_count(schema), 3), (len(schema.labels), 2), (_TERMS, 2), sites)
+        shapes = (2, (feature_count(schema), 3), (len(schema.labels), 2), (_TERMS, 2), 2, sites)
         return cls._make(map(np.zeros, shapes))
 
     def flat(self) -> Floats:
@@ -65,6 +66,18 @@ def count_rows(shard: Shard, is_fitted: Mask, is_held: Mask, schema: Schema, sit
     return counts
 
 
+def count_groups(shard: Shard, is_fitted: Mask, least: int) -> tuple[int, int]:
+    clusters = 0 if shard.cluster is None else len(np.unique(shard.cluster[is_fitted]))
+    if shard.strata is None:
+        return clusters, int(np.count_nonzero(is_fitted))
+    _, sizes = np.unique(shard.strata[is_fitted], return_counts=True)
+    return clusters, int(sizes[sizes >= least].sum())
+
+
+def has_small_cell(cells: Floats, least: int) -> bool:
+    return bool(((cells > 0) & (cells < least)).any())
+
+
 def _per_column(marks: Mask) -> Floats:
     if not marks.any():
         return np.zeros(marks.shape[1])
@@ -80,10 +93,10 @@ def check_counts(counts: Counts, schema: Schema, weights: str, least: int) -> No
     with_levels = {name for name, levels in schema.columns if levels}
     names = [*column_of_each_feature(schema), schema.target, weights, schema.exposure or schema.offset]
     for name, cells in zip(names, [*counts.features, *counts.terms], strict=True):
-        if ((cells > 0) & (cells < least)).any():
+        if has_small_cell(cells, least):
             what = "has a level with" if name in with_levels else "is the same in all but"
             raise Refusal(f"min-count: the column {quoted(name)} {what} fewer than {least} rows")
-    if ((counts.labels > 0) & (counts.labels < least)).any():
+    if has_small_cell(counts.labels, least):
         raise Refusal(
             f"min-count: the column {quoted(schema.target)} has a class with fewer than {least} rows"
         )

@@ -1,5 +1,6 @@
 """A regression: the same program as any job's, between the rules that come before it and its model file."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from daeron_node.consortium.counts import (
     Counts,
     check_counts,
     column_of_each_feature,
+    count_groups,
     count_rows,
     schema_in_use,
 )
@@ -30,20 +32,23 @@ from daeron_node.programs.leverage import singling_out
 from daeron_node.protocol.schema import Schema, listed, validate
 from daeron_node.protocol.shapes import WIDEST_FACTOR, class_count, dimension
 from daeron_node.protocol.state import Incumbent, Snapshot
+from daeron_node.questions.at_site import AtSite
 from daeron_node.questions.base import Question
 from daeron_node.questions.expand import Expand
 from daeron_node.questions.held_out import LocateScores, Validate
 from daeron_node.questions.information import Inform
 from daeron_node.questions.leverage import CrossProducts, Leverage
+from daeron_node.questions.nuisance import TryNuisance
 from daeron_node.questions.outline import Outline
 from daeron_node.questions.residuals import Residuals
 from daeron_node.questions.survey import Survey
 from daeron_node.questions.variances import FeatureMoments
 from daeron_node.records.model import model_pieces
 from daeron_node.records.result import SUCCESSES, to_model
+from daeron_node.sums.in_process import add_up
 from daeron_node.sums.sites import linear_objective, place
 from daeron_node.sums.together import together
-from daeron_node.sums.vectors import answer_vector
+from daeron_node.sums.vectors import answer_length, answer_vector
 
 _LARGEST_CELL = 2  # that leverage can tell from an ordinary row of a small study
 
@@ -53,6 +58,7 @@ class Fit(Analysis):
         *("target", "loss", "quantile", "huber_delta", "l1", "l2", "tune", "intercept", "constraint"),
         *("columns", "drop", "text", "numbers", "event", "weights", "offset", "exposure"),
         *("reference", "errors", "holdout", "weight_type"),
+        *("time", "entry", "strata", "cluster", "by_site"),
     )
     counts_told = "counts of rows: in all, in each level and class, and where a column is not 0 or not 1"
 
@@ -71,6 +77,7 @@ class Fit(Analysis):
         self.widest = widest_schema(self.roles, settings)
         check_references(settings, self.widest)
         self.named_sites = tuple(agreement.sites) if self.rules.by_site else ()
+        self.tells_sites_apart = self.rules.by_site and bool(settings.by_site or settings.holdout)
         self.blank = Counts.blank(self.widest, len(self.named_sites))
         self.count_length = len(self.blank.flat())
         self.questions = self._questions()
@@ -87,6 +94,8 @@ class Fit(Analysis):
             questions[Outline] = "parts of the curvature at a trial model"
         if self.family.kink:
             questions[Residuals] = "a histogram of the sizes of the residuals"
+        if self.family.nuisance:
+            questions[TryNuisance] = "the likelihood's derivatives in the dispersion"
         if self.settings.tune:
             questions[FeatureMoments] = "the features' means and variances"
         if self.settings.holdout:
@@ -112,6 +121,10 @@ class Fit(Analysis):
         if "exposure" in self.terms and self.family.target_kind == "count":
             exposure, target = (as_numbers(rows[self.terms[role]]).values for role in ("exposure", "target"))
             used &= (exposure != 0) | (target != 0)
+        if "entry" in self.terms:
+            used &= (
+                as_numbers(rows[self.terms["entry"]]).values != as_numbers(rows[self.terms["time"]]).values
+            )
         return used
 
     def _held(self, rows: int, weights: Floats | None) -> Floats:
@@ -132,9 +145,11 @@ class Fit(Analysis):
         if np.count_nonzero(is_fitted) < self.rules.min_rows:
             raise TooFewRows
         counts = count_rows(shard, is_fitted, held > 0, self.widest, len(self.named_sites))
+        counts.groups[:] = count_groups(shard, is_fitted, self.rules.min_count)
         if self.named_sites:
             incomplete = choice.chosen & ~rows.complete(self.columns)
             counts.dropped[self.named_sites.index(self.site)] = np.count_nonzero(incomplete)
+        self.own_counts = counts
         self.own_schema = shard.schema
         self.objective = linear_objective(shard, self.settings)
         self.objective.site = self.site
@@ -152,23 +167,41 @@ class Fit(Analysis):
             raise Refusal("a question is about a fold, but the analysis has no cross-validation")
 
     def answer(self, question: Question[Any]) -> Floats:
+        if isinstance(question, AtSite) and question.site == self.site and not self._may_stand_alone:
+            return np.ones(answer_length(question))  # as if it overflowed, which leaves this site out
         return answer_vector(question, self.objective)
+
+    @cached_property
+    def _may_stand_alone(self) -> bool:
+        """Whether this site's own estimates meet the rules that the pooled ones must."""
+        try:
+            self._check(self.own_counts, self.schema, sites=1)
+            add_up(self._screen(self.schema), [self.objective])
+        except Refusal:
+            return False
+        return self.settings.by_site
 
     # At the runner
 
     def program(self, counts: Floats) -> Program[bytes]:
         pooled = self.blank.filled(counts)
-        check_counts(pooled, self.widest, self.terms.get("weights", ""), self.rules.min_count)
         schema = schema_in_use(pooled, self.widest)
-        self._check_size(schema, *pooled.rows)
+        self._check(pooled, schema, len(self.agreement.sites))
         fitting = analyse(self.settings, schema, None, self.named_sites)
-        _, found = yield from together(self._screen(schema), fitting)
+        if self.settings.by_site:  # a site that stays out of its own fit would spoil a shared exchange
+            yield from self._screen(schema)
+            found = yield from fitting
+        else:
+            _, found = yield from together(self._screen(schema), fitting)
         if found.verdict not in SUCCESSES:
             raise DaeronError("the fit did not reach its optimum, and only a finished one is released")
         return self._model_file(schema, self._without_small_groups(found, pooled.rows[1]), pooled)
 
-    def _check_size(self, schema: Schema, fitted_rows: float, held_rows: float) -> None:
+    def _check(self, counts: Counts, schema: Schema, sites: int) -> None:
         settings, least = self.settings, self.rules.min_count
+        fitted_rows, held_rows = counts.rows
+        clusters, rows_in_strata = counts.groups
+        check_counts(counts, self.widest, self.terms.get("weights", ""), least)
         try:
             check_references(settings, validate(schema))
         except InputError as error:
@@ -177,8 +210,15 @@ class Fit(Analysis):
             raise Refusal(f"a consortium's model has a limit of {WIDEST_FACTOR:,} coefficients")
         if least == 1:
             return
-        if fitted_rows < least * (dimension(schema) - len(pinned_coordinates(settings, schema))):
-            raise Refusal(f"min-count: there are fewer than {least} rows for each coefficient")
+        coefficients = dimension(schema) - len(pinned_coordinates(settings, schema))
+        if rows_in_strata < least * coefficients:
+            counted = f", in those strata of {settings.strata!r} that have as many" if settings.strata else ""
+            raise Refusal(f"min-count: there are fewer than {least} rows for each coefficient{counted}")
+        if settings.cluster and clusters <= max(coefficients, sites, least - 1):
+            raise Refusal(
+                f"min-count: the errors would give the clusters of {settings.cluster!r} away; "
+                f"there must be at least {least}, and more than there are coefficients or sites"
+            )
         if (
             settings.loss == "quantile"
             and fitted_rows * min(settings.quantile, 1 - settings.quantile) < least

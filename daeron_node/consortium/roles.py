@@ -9,7 +9,7 @@ import numpy as np
 from daeron_node.arrays import Mask
 from daeron_node.consortium.agreement import Agreement, Declared, Refusal
 from daeron_node.consortium.rows import SiteRows
-from daeron_node.data.options import ROW_TERMS
+from daeron_node.data.options import GROUP_TERMS, ROW_TERMS
 from daeron_node.data.settle import spelled
 from daeron_node.data.table import Table, TypedColumn
 from daeron_node.model.families import make_family
@@ -36,7 +36,7 @@ def assign_roles(agreement: Agreement, settings: Settings) -> list[Role]:
     free = [name for name in declared if name not in dropped and name not in terms.values()]
     target = named(settings.target) if settings.target else "".join(free[-1:])
     if target not in free:
-        raise Refusal("the target must be a column that is neither dropped, nor a weight, offset or exposure")
+        raise Refusal("the target must be a column that is neither dropped nor used as something else")
     chosen = dict.fromkeys(map(named, settings.columns)) or free
 
     def role_of(name: str, role: str, has_levels: bool) -> Role:
@@ -50,8 +50,12 @@ def assign_roles(agreement: Agreement, settings: Settings) -> list[Role]:
         for name in chosen
         if name != target and name not in dropped
     ]
-    row_terms = [role_of(name, role, has_levels=False) for role, name in terms.items()]
-    return [*features, *row_terms, role_of(target, "target", make_family(settings).classifies)]
+    row_terms = [
+        role_of(name, role, role in GROUP_TERMS and bool(declared[name].levels))
+        for role, name in terms.items()
+    ]
+    has_labels = make_family(settings).target_kind in ("label", "classes", "status")
+    return [*features, *row_terms, role_of(target, "target", has_labels)]
 
 
 def _codes(declared: Declared) -> tuple[str, ...]:

@@ -8,9 +8,11 @@ import numpy as np
 from daeron_node.arrays import Floats
 from daeron_node.consortium.agreement import Refusal
 from daeron_node.consortium.analysis import Analysis
+from daeron_node.consortium.counts import has_small_cell
 from daeron_node.consortium.messages import Query
 from daeron_node.protocol.codec import pack
 from daeron_node.protocol.questions import Asked
+from daeron_node.questions.at_site import AtSite
 from daeron_node.questions.base import Question
 from daeron_node.sums.driver import Run
 from daeron_node.sums.masked import NARROW, WIDE, Window, add_shares
@@ -24,6 +26,13 @@ Shares = list[bytes]  # of all sites, for the last query
 
 def window_of(query: Query) -> Window:
     return WIDE if query.is_wide else NARROW
+
+
+def too_close(least: int) -> Refusal:
+    return Refusal(
+        f"min-count: these rows differ from those of an earlier result by fewer than {least} rows, "
+        "through a filter or a changed file; the two would give those away"
+    )
 
 
 class Runner:
@@ -50,21 +59,17 @@ class Runner:
         if total is None:
             raise Refusal(f"min-rows: a site has fewer than {rules.min_rows} rows for this analysis")
         differences, counts = np.split(total, [len(total) - self.analysis.count_length])
-        if ((differences > 0) & (differences < rules.min_count)).any():
-            raise Refusal(
-                f"min-count: these rows differ from those of an earlier result by fewer than "
-                f"{rules.min_count} rows, through a filter or a changed file; the two would give those away"
-            )
+        if has_small_cell(differences, rules.min_count):
+            raise too_close(rules.min_count)
         return counts
 
     def _total(self, question: Question[Any]) -> Generator[Query, Shares, Floats]:
         is_several = isinstance(question, Several)
         questions = question.questions if isinstance(question, Several) else (question,)
-        kinds = list(self.analysis.questions)
         length = sum(map(answer_length, questions))
         total = np.zeros(length + is_several)
         for start in range(0, length, MOST_NUMBERS):
-            asked = None if start else tuple(Asked(kinds.index(type(it)), pack(it)) for it in questions)
+            asked = None if start else tuple(map(self._packed, questions))
             query = Query(0, asked, start, min(start + MOST_NUMBERS, length))
             part = add_shares((yield self._next(query)), NARROW)
             if part is None:
@@ -73,6 +78,11 @@ class Runner:
                 return np.ones(len(total))  # the last number says that an answer was not finite
             total[query.start : query.stop] = part
         return total
+
+    def _packed(self, question: Question[Any]) -> Asked:
+        if isinstance(question, AtSite):
+            return self._packed(question.question)._replace(site=question.site)
+        return Asked(list(self.analysis.questions).index(type(question)), pack(question))
 
     def _next(self, query: Query) -> Query:
         number = self.last.number + 1

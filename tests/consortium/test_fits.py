@@ -148,3 +148,27 @@ def test_a_logistic_fit_on_eight_sites_takes_under_25_round_trips():
     world.run(60, lambda: world.outcomes)
     handshake = 4
     assert world.outcomes["statistics"]["gap_proven"] and (world.now - began) / 0.1 + handshake <= 25
+
+
+def test_negative_binomial_clusters_and_cox_equal_statsmodels():
+    counts = {
+        name: it.assign(visits=it.visits * it.times**2, years=it.years + it.index * 1e-6)
+        for name, it in FRAMES.items()
+    }
+    pooled = pd.concat(counts).reset_index(0, names="site").reset_index(drop=True)
+    world = World(counts)
+    model = world.fit(target="visits", loss="negbin", columns=FEATURES)
+    family = sm.families.NegativeBinomial(alpha=1 / model["theta"])
+    assert errors_off(model, glm(pooled, "visits", family))[0] < 1e-3
+
+    model = world.fit(target="cost", loss="squared", columns=("sex", "kg"), cluster="age")
+    groups = {"groups": pooled.groupby(["site", "age"]).ngroup()}
+    fitted = sm.OLS(pooled.cost, design(pooled, ("sex", "kg"))).fit(cov_type="cluster", cov_kwds=groups)
+    assert max(errors_off(model, (fitted.params, fitted.bse))) < 1e-5
+
+    model = world.fit(target="died", loss="cox", time="years", strata="ward", columns=("age", "sex"))
+    features, strata = design(pooled, ("age", "sex")).iloc[:, 1:], pooled.groupby(["site", "ward"]).ngroup()
+    fitted = sm.PHReg(pooled.years, features, pooled.died, strata=strata, ties="efron").fit()
+    assert (
+        max(errors_off(model, [pd.Series(it, features.columns) for it in (fitted.params, fitted.bse)])) < 1e-3
+    )

@@ -13,7 +13,7 @@ from daeron_node.consortium.rows import Choice
 from daeron_node.errors import InputError
 from daeron_node.model.splits import held_out_weights
 from daeron_node.protocol.settings import Settings
-from tests.consortium.studies import COLUMNS, hospitals
+from tests.consortium.studies import COLUMNS, glm, hospitals, sm
 from tests.consortium.world import World
 
 FRAMES = hospitals({"a": 60, "b": 40, "c": 90})
@@ -48,6 +48,8 @@ def refusal(world, **settings):
         (with_cells("times", [2], rest=1), {"weights": "times"}, "'times' is the same"),
         (with_cells("age", [-99] * 31), {}, "min-rows: a site has fewer than 10"),
         (FRAMES, {"loss": "quantile", "quantile": 0.99}, "beyond this quantile of 'cost'"),
+        (with_cells("times", [1], rest=1), {"cluster": "times"}, "give the clusters of 'times' away"),
+        (FRAMES, {"loss": "cox", "target": "died", "time": "years", "strata": "cost"}, "strata of 'cost'"),
         (FRAMES, {"holdout": 0.005}, "--holdout keeps fewer than 3"),
         (with_cells("cost", [-77.5]), {"loss": "gamma"}, "a site holds values in 'cost' that"),
         (FRAMES, {"loss": "logistic"}, "a site holds values in 'cost'"),
@@ -69,6 +71,8 @@ def test_counts_come_before_every_other_sum(frames, settings, words):
         ({"target": "sex"}, "'sex' has levels"),
         ({"constraint": "box:3,3.0001"}, "may not choose the coefficients"),
         ({"max_rounds": 1}, "takes no --max-rounds"),
+        ({"by_site": True}, "by-site: "),
+        ({"loss": "cox", "target": "died", "time": "patient"}, "'patient' is not declared"),
         ({"tol": 0.5}, "takes no --tol"),
         ({"loss": "custom"}, "only the built-in"),
         ({"reference": ("sex=X",)}, "has no level 'X'"),
@@ -173,6 +177,23 @@ def test_a_filter_weights_of_zero_and_a_holdout_are_differences_too(monkeypatch)
     held = np.array([sum(held_out_weights(len(it), share).sum() for it in FRAMES.values()) for share in more])
     assert "earlier result" in refusal(world, holdout=float(more[np.abs(held - held[0] - 1.5) < 1][0]))
     assert world.fit(**MEAN, holdout=0.3)["converged"]
+
+
+def test_estimates_by_site_meet_the_rules_at_each_site():
+    frames = FRAMES | {
+        "b": FRAMES["b"].assign(sex=["M"] + ["F"] * 39),
+        "d": FRAMES["c"].assign(age=[110] + [40, 41] * 44 + [40]),
+    }
+    world = World(frames, rules={"by-site": True})
+    own = world.fit(**MEAN, by_site=True)["by_site"]
+    estimates, _ = glm(FRAMES["c"], "cost", sm.families.Gaussian(), ("age", "sex"))
+    assert own["c"]["coef"] == pytest.approx(dict(estimates)) and own["a"]["coef"]
+    assert not own["b"]["coef"] and not own["d"]["coef"]
+    assert any("own estimates" in line["numbers"] for line in world.events_at("c", "sent"))
+    for name, frame in frames.items():
+        world.set_rows(name, frame[:-1])
+    assert "earlier result" in refusal(world, by_site=True)
+    assert world.fit(**MEAN)["converged"]
 
 
 def test_a_damaged_ledger_is_never_taken_for_an_empty_one():
