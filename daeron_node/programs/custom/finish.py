@@ -8,9 +8,10 @@ import numpy as np
 from daeron_node.arrays import Floats
 from daeron_node.problem.penalty import Penalty
 from daeron_node.programs.base import Interim, Program
-from daeron_node.programs.custom.bfgs import SecantMetric, line_search
 from daeron_node.programs.custom.level_set import LevelSet
-from daeron_node.programs.custom.oracle import Oracle, Sample, Scales
+from daeron_node.programs.custom.line_search import line_search
+from daeron_node.programs.custom.metrics import new_metric
+from daeron_node.programs.custom.oracle import Oracle, Sample, Scales, room_for
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Incumbent
 from daeron_node.protocol.statistics import Statistics
@@ -46,7 +47,7 @@ def fit_custom(settings: Settings, size: int, start: Floats | None) -> Program[I
             return search.conclude(aim)
         if search.gained < 10 * aim:
             failures += 1
-            search.metric = SecantMetric(search.scales)
+            search.metric = new_metric(search.scales)
         elif search.gained > 1e3 * aim:
             failures = 0
     return search.incumbent("gave up", None)
@@ -62,7 +63,7 @@ def _begin(oracle: Oracle, unknowns: int, start: Floats | None) -> Program["Sear
     yield from search.step(search.metric.move(first, oracle.penalty))
     if search.gained:
         yield from search.rescale()
-        search.metric = SecantMetric(search.scales)
+        search.metric = new_metric(search.scales)
     return search
 
 
@@ -72,8 +73,8 @@ class Search:
         self.origin = origin
         self.best = start
         self.scales = scales
-        self.metric = SecantMetric(scales)
-        self.recent = deque([start], maxlen=3 * len(start.point) + 10)
+        self.metric = new_metric(scales)
+        self.recent = deque([start], maxlen=min(3 * len(start.point) + 10, room_for(len(start.point))))
         self.gained = 0.0  # in the present attempt
 
     def fall(self) -> float:
@@ -109,7 +110,7 @@ class Search:
         return found.gain
 
     def descend(self, share: float, most_exchanges: float) -> Program[None]:
-        gains = deque[float](maxlen=len(self.best.point) + 10)
+        gains = deque[float](maxlen=min(len(self.best.point), 1000) + 10)
         while self.oracle.exchanges < most_exchanges:
             best = self.best
             yield Interim(np.append(0.0, best.point), best.value)
@@ -127,11 +128,11 @@ class Search:
         False if it finds a way down instead, which it takes, or if it can't tell.
         """
         centre = self.best
-        level_set = LevelSet(self.oracle, centre.point, aim, self.metric.root, self.scales)
-        level_set.cut(list(self.recent))
+        level_set = LevelSet(self.oracle, centre.point, aim, self.metric, self.scales)
+        level_set.cut([centre, *(each for each in self.recent if level_set.rise_to(each) < 3 * aim)])
         radius = math.sqrt(aim) / 2  # in the metric; it follows the distance at which the rise is aim / 4
-        for _ in range(10 * len(centre.point) + 50):
-            move = level_set.nearest()
+        for _ in range(10 * min(len(centre.point), 1000) + 50):
+            move = level_set.nearest(4 * radius)
             if move is None:
                 break
             distance = float(np.linalg.norm(level_set.projection.whitened)) or radius

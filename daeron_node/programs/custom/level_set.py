@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daeron_node.arrays import Floats
-from daeron_node.programs.custom.oracle import Oracle, Sample, Scales
+from daeron_node.arrays import Floats, Mask
+from daeron_node.programs.custom.metrics import DenseMetric, LimitedMetric
+from daeron_node.programs.custom.oracle import Oracle, Sample, Scales, room_for
 
 # A set that starts this many widths away counts as empty, since rounding alone can tilt a cut that much.
 _FAR = 1e3
@@ -27,28 +28,30 @@ class Halfspace(NamedTuple):
 class Projection:
     """Of the origin onto halfspaces that come one by one: the dual method of Goldfarb and Idnani.
 
-    Lengths are those of `whitened`, and the move is root @ whitened.
+    Lengths are in the metric, and so those of `whitened`.
     """
 
-    def __init__(self, root: Floats) -> None:
-        self.root = root
-        self.whitened = np.zeros(len(root))
+    def __init__(self, metric: DenseMetric | LimitedMetric, size: int) -> None:
+        self.metric = metric
+        self.whitened = np.zeros(size)
         self.is_stuck = False  # the last halfspace contradicts the others, as far as rounding can tell
         # Of the halfspaces that bind, each scaled to a whitened normal of length 1:
-        self.normals = np.zeros((0, len(root)))
+        self.normals = np.zeros((0, size))
         self.offsets = np.zeros(0)
         self.multipliers = np.zeros(0)
-        self.basis = np.zeros((0, len(root)))  # orthonormal rows that span the whitened normals
+        self.basis = np.zeros((0, size))  # orthonormal rows that span the whitened normals
         self.to_normals = np.zeros((0, 0))  # from coordinates in the basis to multiples of the normals
 
     def add(self, halfspace: Halfspace) -> Halfspace:
         """Returns a mean of the halfspaces, so one that holds all their common points."""
-        unit = halfspace.normal @ self.root
+        unit = self.metric.whitened(halfspace.normal)
         length = float(np.linalg.norm(unit))
         if not 0 < length < math.inf:
             self.is_stuck = True
             return halfspace
-        unit, normal, offset = unit / length, halfspace.normal / length, halfspace.offset / length
+        unit = unit / length
+        normal = halfspace.normal / length
+        offset = halfspace.offset / length
         multiplier = 0.0
         while True:
             coordinates = self.basis @ unit
@@ -95,12 +98,21 @@ class Projection:
 
 
 class LevelSet:
-    def __init__(self, oracle: Oracle, centre: Floats, aim: float, root: Floats, scales: Scales) -> None:
-        self.oracle, self.centre, self.aim, self.scales = oracle, centre, aim, scales
-        self.projection = Projection(root)
+    def __init__(
+        self, oracle: Oracle, centre: Floats, aim: float, metric: DenseMetric | LimitedMetric, scales: Scales
+    ) -> None:
+        self.oracle = oracle
+        self.centre = centre
+        self.aim = aim
+        self.scales = scales
+        self.projection = Projection(metric, len(centre))
         self.subgradients = np.zeros((0, len(centre)))
         self.offsets = np.zeros(0)
         self.is_empty = False
+        # Every cut so far rises along any allowed move of these unknowns, so they can be left out.
+        self.is_held = np.ones(len(centre), dtype=np.bool_)
+        self.total = oracle.penalty.constraint.total
+        self.l1 = oracle.penalty.l1 if self.total is None else 0.0  # on a simplex that penalty is constant
 
     def rise_to(self, sample: Sample) -> float:
         """The most that the value rises from the centre."""
@@ -112,28 +124,49 @@ class LevelSet:
     def cut(self, samples: list[Sample]) -> None:
         finite = [sample for sample in samples if math.isfinite(sample.value)]
         rises = [self.rise_to(sample) for sample in finite]
-        kept = slice(-6 * len(self.centre) - 50, None)
-        self.subgradients = np.vstack((self.subgradients, *(each.subgradient for each in finite)))[kept]
+        subgradients = [sample.subgradient for sample in finite]
+        if self.total is not None:  # the cuts then hold for any multiple of a point, so the sum is no limit
+            subgradients = [each - float(each @ self.centre) / self.total for each in subgradients]
+        for subgradient in subgradients:
+            self.is_held &= self._holds(subgradient)
+        kept = slice(-min(6 * len(self.centre) + 50, room_for(len(self.centre))), None)
+        self.subgradients = np.vstack((self.subgradients, *subgradients))[kept]
         self.offsets = np.append(self.offsets, np.subtract(rises, self.aim))[kept]
 
-    def nearest(self) -> Floats | None:
-        """None if the set is empty, or if rounding hides its nearest point."""
+    def _holds(self, subgradient: Floats) -> Mask:
+        l1, constraint, centre = self.l1, self.oracle.penalty.constraint, self.centre
+        cannot_rise = (centre >= constraint.upper) | (subgradient + np.where(centre >= 0, l1, -l1) > 0)
+        cannot_fall = (centre <= constraint.lower) | (subgradient + np.where(centre > 0, l1, -l1) < 0)
+        return np.asarray(cannot_rise & cannot_fall)
+
+    def nearest(self, reach: float) -> Floats | None:
+        """None if the set is empty, or if rounding hides its nearest point.
+
+        The move is to be sampled only up to the length `reach`, so bounds and zeros past that are ignored.
+        """
         for _ in range(30 * len(self.centre) + 100):
-            move = self.projection.root @ self.projection.whitened
-            excess, halfspace = max(self._worst_cut(move), self._worst_limit(move), key=lambda pair: pair[0])
+            move = self.projection.metric.unwhitened(self.projection.whitened) * ~self.is_held
+            part = reach / max(float(np.linalg.norm(self.projection.whitened)), reach)
+            excess, halfspace = self._worst_cut(move, np.sign(self.centre + part * move))
+            cost, side = self._worst_limit(part * move)
+            if cost / part > excess:
+                excess, halfspace = cost / part, side
             if excess <= self.aim / 10:
                 return move
             mean = self.projection.add(halfspace)
             self.is_empty = -mean.offset > _FAR * float(np.linalg.norm(mean.normal * self.scales.widths))
             if self.is_empty or self.projection.is_stuck:
                 return None
+            if len(self.projection.offsets) > room_for(len(move)):  # their mean has the same nearest point
+                self.projection = Projection(self.projection.metric, len(move))
+                self.projection.add(mean)
         return move
 
-    def _worst_cut(self, move: Floats) -> tuple[float, Halfspace]:
-        """With the plane under the L1 penalty that touches it at the move's end."""
+    def _worst_cut(self, move: Floats, signs: Floats) -> tuple[float, Halfspace]:
+        """With the plane under the L1 penalty that touches it where the unknowns have these signs."""
         at = int((self.subgradients @ move - self.offsets).argmax())
-        l1, signs = self.oracle.penalty.l1, np.sign(self.centre + move)
-        normal = self.subgradients[at] + l1 * signs
+        l1 = self.l1
+        normal = (self.subgradients[at] + l1 * signs) * ~self.is_held
         offset = float(self.offsets[at]) + l1 * float((np.abs(self.centre) - signs * self.centre).sum())
         return float(normal @ move) - offset, Halfspace(normal, offset)
 
@@ -149,8 +182,6 @@ class LevelSet:
         if total is not None:  # to mend one coordinate moves all the others
             derivatives = np.full(len(move), derivatives.max())
         costs = np.maximum(move - (upper - centre), (lower - centre) - move).clip(min=0) * derivatives
-        if total is not None and (cost := abs(float(move.sum())) * derivatives[0]) > costs.max():
-            return 10 * cost, Halfspace(np.full(len(move), np.sign(move.sum())), 0.0)
         at = int(costs.argmax())
         normal = np.zeros(len(move))
         normal[at] = 1.0 if move[at] > upper - centre[at] else -1.0

@@ -14,8 +14,14 @@ from daeron_node.problem.penalty import Penalty
 from daeron_node.programs.base import Program, ask
 from daeron_node.questions.probe import Probe
 
+_STORE_CELLS = 2**22
 _SCALING_PASSES = 24
 _LARGEST_RESCALING = 1e6
+
+
+def room_for(unknowns: int) -> int:
+    """How many vectors of this length a store may hold."""
+    return max(_STORE_CELLS // unknowns, 8)
 
 
 class Sample(NamedTuple):

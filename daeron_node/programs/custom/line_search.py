@@ -1,4 +1,4 @@
-"""BFGS with a weak Wolfe search, which also converges at kinks (Lewis and Overton, 2013)."""
+"""A weak Wolfe search, with which BFGS also converges at kinks (Lewis and Overton, 2013)."""
 
 import math
 from itertools import count, pairwise
@@ -6,66 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daeron_node.arrays import NO_VECTOR, Floats
-from daeron_node.problem.factors import qr_factor
-from daeron_node.problem.geometry import Geometry
-from daeron_node.problem.penalty import Penalty
+from daeron_node.arrays import Floats
 from daeron_node.programs.base import Program
-from daeron_node.programs.custom.oracle import Oracle, Sample, Scales
-from daeron_node.protocol.state import Metric
+from daeron_node.programs.custom.oracle import Oracle, Sample
 
 _FIRST_LENGTHS = (0.3, 1.0, 2.5)
 _FACTORS = (4.0, 30.0, 1000.0)
 _CURVATURE_CONDITION = 0.5
 _SHORTENINGS = 4  # exchanges, after which the start counts as on a kink
 _MOST_EXCHANGES = 12
-_SOFTEST = 1e-8  # of the factor, as a share of the first
-
-
-class SecantMetric:
-    """The curvature is factor'factor, and its inverse root root'. Square roots keep twice the digits."""
-
-    def __init__(self, scales: Scales) -> None:
-        self.units = np.sqrt(scales.derivatives) / np.sqrt(scales.widths)
-        self.factor = np.diag(self.units)
-        self.root = np.diag(1 / self.units)
-        self.ball_multiplier = 0.0
-
-    def move(self, at: Sample, penalty: Penalty) -> Floats:
-        """To the least of the quadratic model and the L1 penalty, within the constraint."""
-        free = -self.root @ (at.subgradient @ self.root)
-        if not penalty.l1 and np.array_equal(penalty.snap(at.point + free), at.point + free):
-            return free
-        geometry = Geometry(Metric(NO_VECTOR, self.factor, np.zeros(len(free))), penalty)
-        geometry.multiplier = self.ball_multiplier
-        move = geometry.move(at.point, at.subgradient, 1.0)
-        self.ball_multiplier = geometry.multiplier
-        return move
-
-    def soften(self, length: float) -> None:
-        """After a move that had to be lengthened. Kinks stiffen the metric faster than BFGS alone undoes."""
-        growth = math.sqrt(min(length, 100.0))
-        self.factor /= growth
-        self.root *= growth
-        # Along redundant columns nothing stiffens it, and the moves would grow until they lose all digits.
-        if np.abs(self.root * self.units[:, None]).max() > 10 / _SOFTEST:
-            scaled = qr_factor(np.vstack((self.factor / self.units, _SOFTEST * np.eye(len(self.units)))))
-            self.factor = scaled * self.units
-            self.root = np.linalg.inv(scaled) / self.units[:, None]
-
-    def update(self, before: Sample, after: Sample) -> None:
-        move, change = after.point - before.point, after.subgradient - before.subgradient
-        whitened = self.factor @ move
-        expected = float(whitened @ whitened)
-        if not 1e-290 < expected < 1e290:
-            return
-        if not move @ change > 1e-8 * expected:
-            change = 0.01 * whitened @ self.factor  # it is straight here, so the next move may be longer
-        curvature = float(move @ change)
-        unit = whitened / math.sqrt(expected)
-        scaled_move, scaled_change = move / math.sqrt(curvature), change / math.sqrt(curvature)
-        self.factor += np.outer(unit, scaled_change - unit @ self.factor)
-        self.root += np.outer(scaled_move, unit - scaled_change @ self.root)
 
 
 class Step(NamedTuple):
