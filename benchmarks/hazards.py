@@ -1,9 +1,15 @@
 """Generated problems that mix the hazards of ordinary tables, judged by independent solvers.
 
     python -m benchmarks.hazards --count 1000
+    python -m benchmarks.hazards --count 200 --through custom
+    python -m benchmarks.hazards --count 200 --through visits
 
 It fails if a proven gap is under the true one, a verdict is wrong, over 1% do not end, or 2% are unchecked:
 no other solver came near enough to have shown a wrong answer.
+
+`custom` writes each loss as a user's class, with no penalty. `visits` has the sites visit in turn under
+--keep-departed, until there is a verdict or for 16 laps; its answers need only be within their proven gap.
+Both leave out the multinomial loss and tables with more columns than rows, and up to 10% may not end.
 """
 
 import os
@@ -18,21 +24,52 @@ import sys
 from collections import Counter
 
 from daeron_node.node.answering import Series
+from daeron_node.protocol.settings import Settings
 from daeron_node.records.result import SUCCESSES
-from tests.simulator.worlds import solved
-from tests.support import hazards
+from tests.simulator.worlds import shard_of, solved
+from tests.support import custom, hazards, visits
+
+
+def through_nodes(seed):
+    """The problem, the fit, and what it took."""
+    problem = hazards.generate(seed)
+    found, world = solved(problem.X, problem.y, problem.parts, seed, seconds=20, **problem.settings)
+    return problem, found, world.running()[0].node.role.group.answering.adders[Series.FINISH].number
+
+
+def narrow_problem(seed):
+    problems = (hazards.generate(seed + 80_000 * skip, hazards.LOSSES[:8]) for skip in range(100))
+    return next(problem for problem in problems if problem.X.shape[0] > problem.X.shape[1])
+
+
+def through_custom(seed):
+    return custom.fit_hazard(narrow_problem(seed), max_rounds=20_000)
+
+
+def through_visits(seed):
+    problem = narrow_problem(seed)
+    settings = Settings(keep_departed=True, **problem.settings)
+    shards = [shard_of(problem.X[rows], problem.y[rows], settings) for rows in problem.parts]
+    return problem, *visits.first_verdict(shards, settings, 16)
+
+
+WAYS = {"nodes": through_nodes, "custom": through_custom, "visits": through_visits}
+LOOSEST = {"custom": 1e-5, "visits": 1e-3}  # excess over the least, as a share of the loss without outliers
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--count", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--through", choices=WAYS, default="nodes")
     args, counts, exchanges = parser.parse_args(), Counter(), []
     for seed in range(args.first, args.first + args.count):
-        problem = hazards.generate(seed)
-        found, world = solved(problem.X, problem.y, problem.parts, seed, seconds=20, **problem.settings)
-        exchanges.append(world.running()[0].node.role.group.answering.adders[Series.FINISH].number)
-        ruling = hazards.judge(problem, found.best, found.gap, found.proven, found.verdict)
+        problem, found, effort = WAYS[args.through](seed)
+        exchanges.append(effort)
+        is_bounded = found.proven or (args.through == "custom" and found.verdict == "converged")
+        ruling = hazards.judge(problem, found.best, found.gap or 0.0, is_bounded, found.verdict)
+        if args.through != "nodes" and found.verdict != "separable":
+            ruling = ruling._replace(wrong=not ruling.excess <= LOOSEST[args.through])
         flaws = {
             "did not end": found.verdict not in SUCCESSES,
             "false proofs": ruling.false_proof,
@@ -43,10 +80,14 @@ def main():
         counts.update(flaws | {"proven": found.proven, "separable": found.verdict == "separable"})
         if any(flaws.values()):
             words = ", ".join(name for name, has in flaws.items() if has)
-            print(f"{words}: excess {ruling.excess:.1e}, gap {found.gap:.1e}: {problem.title}", flush=True)
+            print(f"{words}: excess {ruling.excess:.1e}, gap {found.gap}: {problem.title}", flush=True)
     print(f"of {args.count}: " + ", ".join(f"{count:d} {name}" for name, count in counts.items()))
-    print(f"exchanges: median {statistics.median(exchanges):.0f}, most {max(exchanges)}")
-    too_many_open = counts["did not end"] > 0.01 * args.count or counts["unchecked"] >= 0.02 * args.count
+    unit = "laps" if args.through == "visits" else "exchanges"
+    print(f"{unit}: median {statistics.median(exchanges):.0f}, most {max(exchanges)}")
+    may_stay_open = 0.01 if args.through == "nodes" else 0.1
+    too_many_open = (
+        counts["did not end"] > may_stay_open * args.count or counts["unchecked"] >= 0.02 * args.count
+    )
     return counts["false proofs"] or counts["wrong answers"] or too_many_open
 
 

@@ -40,13 +40,22 @@ class Probe(NamedTuple):
 
     def answer(self, objective: Objective) -> Probed:
         found = self.blank()._replace(weight=objective.weight)
+        if self.is_start:
+            objective.memory[Probe] = self.points[0]
         for at, point in enumerate(self.points):
             value, subgradient = objective.subgradient(point)
-            if abs(value) < LARGEST_LOSS and np.abs(subgradient).max() < LARGEST_LOSS:
+            if _is_finite(value, subgradient):
                 found.values[at] = objective.weight * value
                 found.subgradients[at] = objective.weight * subgradient
-            elif self.is_start and at == 0 and isinstance(objective, CustomObjective):
-                raise objective.overflow_at(point)
             else:
                 found.overflows[at] = 1.0
+        if found.overflows.any() and isinstance(objective, CustomObjective):
+            # A step that overflows is taken back. If the start fails too, the objective is broken.
+            start = objective.memory.get(Probe)
+            if start is not None and not _is_finite(*objective.subgradient(start)):
+                raise objective.overflow_at(start)
         return found
+
+
+def _is_finite(value: float, subgradient: Floats) -> bool:
+    return bool(abs(value) < LARGEST_LOSS and np.abs(subgradient).max() < LARGEST_LOSS)

@@ -204,7 +204,7 @@ def _measure(site: LinearObjective, scores: Floats, trial: Trial) -> Measured:
     rows = site.all
     found = site.family.information(scores, rows.target, 0.0, trial.sandwich)
     squares = found.first**2
-    pearson = float(squares @ rows.shares)
+    pearson = float(site.family.pearson(found) @ rows.shares)
     if not _is_ordinary(pearson):
         raise OverflowError
     # A row with three times the sampling weight has nine times the variance.

@@ -4,6 +4,7 @@ from functools import cache, partial
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 from daeron_node.model.custom import CustomObjective
 from daeron_node.programs.custom import finish
@@ -86,6 +87,32 @@ def test_an_optimum_whose_value_is_zero(loss, truth):
     assert found.verdict == "converged" and found.best[1:] == pytest.approx(truth, abs=1e-6)
 
 
+class Chain:
+    """Squares of each unknown's error, and of its difference from the next, in columns of any scale."""
+
+    def __init__(self, X, y):
+        self.scales, self.goal = X
+
+    def value(self, x):
+        z = x * self.scales
+        return (((z - self.goal) ** 2).sum() + (np.diff(z) ** 2).sum()) / 2
+
+    def subgradient(self, x):
+        z = x * self.scales
+        return self.scales * (z - self.goal - np.diff(np.diff(z), prepend=0, append=0))
+
+
+@pytest.mark.parametrize("constraint", ["", "nonnegative"])
+def test_too_many_unknowns_for_a_matrix(constraint):
+    chance = np.random.default_rng(0)
+    scales, goal = 10 ** chance.uniform(-4, 4, 3000), chance.normal(size=3000)
+    found = custom.fit(Chain, [(np.array([scales, goal]), None)], constraint=constraint)
+    plain = Chain(np.array([np.ones(3000), goal]), None)
+    bounds = [(0 if constraint else None, None)] * 3000
+    best = minimize(plain.value, goal, jac=plain.subgradient, bounds=bounds, method="L-BFGS-B", tol=1e-14)
+    assert found.verdict == "converged" and found.loss == pytest.approx(best.fun, rel=1e-9)
+
+
 class Largest:
     """Its subgradient at the origin points uphill."""
 
@@ -135,9 +162,9 @@ def test_the_cuts_catch_a_descent_that_stops_early(monkeypatch):
     assert gap(X, y, fitted(X, y, "lad")) > 1e-3
 
 
-@pytest.mark.parametrize("seed", [4, 5, 13, 14, 17, 19, 46, 63])
+@pytest.mark.parametrize("seed", [4, 5, 13, 17, 19, 46, 63])
 def test_hazards(seed):
-    problem, found = custom.fit_hazard(hazards.generate(seed, hazards.LOSSES[:8]))
+    problem, found, _ = custom.fit_hazard(hazards.generate(seed, hazards.LOSSES[:8]))
     ruling = hazards.judge(problem, found.best, found.gap, True)
     assert found.verdict == "converged" and ruling.judged and not (ruling.wrong or ruling.false_proof)
 

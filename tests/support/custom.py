@@ -9,7 +9,8 @@ from daeron_node.model.custom import CustomObjective
 from daeron_node.programs.analysis import analyse
 from daeron_node.protocol.schema import Column, Schema
 from daeron_node.protocol.settings import Settings
-from daeron_node.sums.in_process import add_up
+from daeron_node.sums.driver import Run
+from daeron_node.sums.in_process import exchanges
 from daeron_node.sums.sites import place
 
 
@@ -45,21 +46,26 @@ class Linear:
 
 def fit(factory, tables, start=None, **options):
     """`tables` holds (X, y) for each site, and `options` are settings."""
+    return _run(factory, tables, start, options).result
+
+
+def _run(factory, tables, start, options):
     objectives = [CustomObjective(factory, X, y) for X, y in tables]
     schema = Schema("y", tuple(Column(f"x{at}") for at in range(objectives[0].dimension)))
     for objective in objectives:
         place(objective, schema, schema)
-    return add_up(analyse(Settings(loss="custom", **options), schema, start), objectives)
+    run = Run(analyse(Settings(loss="custom", **options), schema, start))
+    list(exchanges(run, objectives))
+    return run
 
 
 def fit_hazard(problem, **options):
     """A penalty would also bind a custom objective's constant, so the problem is taken without.
 
-    Returns that problem, and the fit with the model's intercept in its usual place.
+    Returns that problem, the fit with the model's intercept in its usual place, and its exchanges.
     """
     own = {key: value for key, value in problem.settings.items() if key in ("loss", "quantile")}
     design = np.column_stack((np.ones(len(problem.y)), problem.X))
-    found = fit(
-        partial(Linear, **own), [(design[rows], problem.y[rows]) for rows in problem.parts], **options
-    )
-    return problem._replace(settings=own), found._replace(best=found.best[1:])
+    tables = [(design[rows], problem.y[rows]) for rows in problem.parts]
+    run = _run(partial(Linear, **own), tables, None, options)
+    return problem._replace(settings=own), run.result._replace(best=run.result.best[1:]), run.exchanges

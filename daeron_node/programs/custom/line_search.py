@@ -15,6 +15,7 @@ _FACTORS = (4.0, 30.0, 1000.0)
 _CURVATURE_CONDITION = 0.5
 _SHORTENINGS = 4  # exchanges, after which the start counts as on a kink
 _MOST_EXCHANGES = 12
+_STEEP = 1e3  # times the gain; a sample that rises more is too far up a wall to learn from
 
 
 class Step(NamedTuple):
@@ -41,13 +42,19 @@ def line_search(oracle: Oracle, start: Sample, move: Floats, noise: Floats) -> P
         lowest = int(np.argmin(changes))
         is_falling = lowest == len(path) - 1
         has_stopped = is_falling and np.array_equal(path[-1].point, path[-2].point) and lowest > 0
-        is_bracketed = bool(flattened) and (lowest > 0 or exchange >= _SHORTENINGS)
-        if is_bracketed or has_stopped or exchange >= _MOST_EXCHANGES or (lowest and not is_falling):
+        if has_stopped or exchange >= _MOST_EXCHANGES:
             break
         if is_falling:
             lengths = tuple(max(tried) * factor for factor in _FACTORS)
-        else:
+        elif not lowest:
+            if flattened and exchange >= _SHORTENINGS:
+                break
             lengths = tuple(sorted(tried)[1] / factor for factor in _FACTORS)
+        elif changes[lowest + 1] > -_STEEP * changes[lowest]:
+            short, long = sorted(tried)[lowest : lowest + 2]
+            lengths = tuple(short * (long / short) ** share for share in (0.25, 0.5, 0.75))
+        else:
+            break
     across = path[flattened[0] if flattened else lowest]
     return Step(path[lowest], -changes[lowest], sorted(tried)[lowest], across)
 

@@ -72,6 +72,10 @@ class DenseMetric:
         if not move @ change > 1e-8 * expected:
             change = 0.01 * whitened @ self.factor  # it is straight here, so the next move may be longer
         curvature = float(move @ change)
+        if (
+            not 0 < curvature < 1e16 * expected
+        ):  # as up an exponential, which would cost the factor its digits
+            return
         unit = whitened / math.sqrt(expected)
         scaled_move, scaled_change = move / math.sqrt(curvature), change / math.sqrt(curvature)
         self.factor += np.outer(unit, scaled_change - unit @ self.factor)
