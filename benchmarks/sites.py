@@ -34,13 +34,15 @@ def visits(job, loss):
     if loss == "logistic":
         by_class(sites)
     job.coordinator("--keep-departed", "--loss", loss)
-    for _ in range(6):
+    for _ in range(8):
         for name in NAMES:
             job.end("coordinator")
             job.start("coordinator")
             assert job.node(name, sites.path(name), "--once", out=job.folder / name).wait(60) == 0
-        gaps.append(gap(*sites.pooled(NAMES), model_vector(stored_model(job.out), COLUMNS), loss=loss))
-    print(f"{loss}, the true gap after 1 to 6 visits each:", *(f"{each:.0e}" for each in gaps))
+        model = stored_model(job.out)
+        true_gap = gap(*sites.pooled(NAMES), model_vector(model, COLUMNS), loss=loss)
+        gaps.append(f"{true_gap:.0e}{'*' * model['converged']}")
+    print(f"{loss}, the true gap after 1 to 8 visits each, with * for converged:", *gaps)
 
 
 def following(job):

@@ -30,7 +30,7 @@ def table(rows, tmp_path):
 
 def assert_is_centre(found, X):
     spread = X.var(axis=0).sum()
-    assert ((np.array(list(found)) - X.mean(axis=0)) ** 2).sum() < 1e-3 * spread
+    assert ((np.array(list(found)) - X.mean(axis=0)) ** 2).sum() < 1e-8 * spread
 
 
 def test_a_class_with_a_target_its_own_dimension_and_negative_values(rows):
@@ -38,7 +38,7 @@ def test_a_class_with_a_target_its_own_dimension_and_negative_values(rows):
     model = daeron.fit(X, y, objective=objectives.Line, nodes=3)
     assert model.converged and model.features == ["x0", "x1", "x2", "x3"]
     assert model.loss == pytest.approx(reference.objective(X, y, model.coef) - 2)
-    assert model.loss == pytest.approx(reference.optimum(X, y) - 2, rel=1e-3)
+    assert model.loss == pytest.approx(reference.optimum(X, y) - 2, rel=1e-7)
     with pytest.raises(daeron.InputError, match="no predictions"):
         model.predict(X)
 
@@ -82,7 +82,8 @@ def test_no_setting_that_a_coordinator_sends_names_code(tmp_path, monkeypatch):
 
 
 def test_an_exception_shows_the_users_frames_and_not_ours(table, tmp_path):
-    done = command("run", table, "--objective", f"{FILE}:Raises", "--nodes", 2, "--out", tmp_path / "out")
+    flags = ["--objective", f"{FILE}:Raises", "--nodes", 2, "--out", tmp_path / "out"]
+    done = command("run", table, *flags, users_tracebacks=1)
     report = done.stderr[done.stderr.index("the objective Raises failed") :]
     assert done.returncode == 1 and report.endswith("KeyError: 'weight'\n")
     assert report.count("File ") == report.count(f'File "{FILE}"') == 2 and "in look_up" in report
@@ -144,6 +145,12 @@ def test_unknowns_get_the_columns_names_only_if_they_are_the_columns(rows):
     assert daeron.fit(frame, objective=objectives.Moments, nodes=2).features == ["x0", "x1", "x2"]
 
 
+def test_a_site_at_the_origin_is_like_any_other():
+    points = [[[0.0, 0.0]], [[1.0, 2.0]], [[4.0, 3.0]]]
+    model = daeron.fit([np.array(point) for point in points], objective=objectives.Moments)
+    assert model.converged and model.coef == pytest.approx([5 / 3, 17 / 3])
+
+
 def test_sites_in_another_column_order(rows):
     X, y = rows
     sites = [{"a": X[:60, 0], "b": X[:60, 1]}, {"B": X[60:, 1], "A": X[60:, 0]}]
@@ -179,14 +186,14 @@ def test_unknowns_of_very_different_scales(rows, constraint):
     X = np.column_stack((X * [1e-3, 1, 1e4] + [0, 2000, 0], X[:, 0] > 0, X[:, 0] <= 0))
     model = daeron.fit(X, y, objective=objectives.Squares, constraint=constraint, nodes=3, max_rounds=20_000)
     problem = {"loss": "squared", "intercept": False, "constraint": constraint}
-    assert model.converged and reference.gap(X, y, [0, *model.coef], **problem) < 1e-3
+    assert model.converged and reference.gap(X, y, [0, *model.coef], **problem) < 1e-7
 
 
 def test_a_function_that_has_no_value_off_its_simplex(rows):
     returns = np.exp(rows[0] / rows[0].std(axis=0) / 2)
     model = daeron.fit(returns, objective=objectives.Growth, constraint="simplex", nodes=2)
     best = minimize(lambda z: objectives.Growth(returns, None).value(softmax(z)), np.zeros(3), tol=1e-10)
-    assert model.loss == pytest.approx(best.fun, rel=1e-3)
+    assert model.loss == pytest.approx(best.fun, rel=1e-6)
 
 
 def test_a_class_that_nodes_cannot_import_gets_advice(python):

@@ -18,12 +18,12 @@ from daeron.remote.client import Client, NoAnswer, status_json
 DAERON = [sys.executable, "-m", "daeron"]
 
 
-def daeron(*words, timeout=90, **options):
-    """Runs one command to its end."""
+def daeron(*words, timeout=90, users_tracebacks=0, **options):
+    """Runs one command to its end. It may show no traceback but those expected of a user's own code."""
     done = subprocess.run(
         [*DAERON, *map(str, words)], capture_output=True, text=True, timeout=timeout, **options
     )
-    assert "Traceback" not in done.stderr or "objective" in done.stderr, done.stderr
+    assert done.stderr.count("Traceback") <= users_tracebacks, done.stderr
     return done
 
 
