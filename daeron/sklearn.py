@@ -27,13 +27,15 @@ from daeron.results.predict import probabilities
 from daeron_node.arrays import Floats
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
-from daeron_node.protocol.settings import CLASSIFIERS, LOG_LINK, LOSSES, Settings
+from daeron_node.model.families import FAMILIES, traits_of
+from daeron_node.protocol.settings import Settings
 from daeron_node.records.model import Model, with_empty_columns
 
 __all__ = ["DaeronClassifier", "DaeronRegressor"]
 
 _DEFAULTS = Settings()
-_CLASSIFIERS = (*CLASSIFIERS, "multinomial")
+_CLASSIFIERS = tuple(name for name, family in FAMILIES.items() if family.classifies)
+_REGRESSORS = tuple(name for name, it in FAMILIES.items() if not (it.classifies or it.needs_time))
 
 
 class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
@@ -98,7 +100,7 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
 
 
 class DaeronRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
-    """Linear regression with the loss "lad", "quantile", "huber", "squared", "poisson" or "gamma".
+    """Linear regression with the loss "lad", "quantile", "huber", "squared", "poisson", "negbin" or "gamma".
 
     The parameters are those of `daeron.fit`. Without `nodes`, the fit runs in this process.
     A fit sets `coef_`, `intercept_`, `n_iter_` (rounds), `converged_`, and `l1_` and `l2_`, which
@@ -124,7 +126,7 @@ class DaeronRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
         self.nodes, self.tol, self.max_rounds = nodes, tol, max_rounds
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        settings = self._settings(tuple(loss for loss in LOSSES if loss not in (*_CLASSIFIERS, "custom")))
+        settings = self._settings(_REGRESSORS)
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
         model = self._solve(X, y, self._weights(sample_weight, X), settings)
         self.l1_, self.l2_ = (model.details.get(key, 0.0) for key in ("l1", "l2"))
@@ -133,11 +135,11 @@ class DaeronRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
         return self
 
     def predict(self, X: Any) -> Floats:
-        return np.exp(self._scores(X)) if self.loss in LOG_LINK else self._scores(X)
+        return np.exp(self._scores(X)) if traits_of(self.loss).has_log_link else self._scores(X)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.loss in LOG_LINK
+        tags.target_tags.positive_only = traits_of(self.loss).has_log_link
         return tags
 
 
@@ -210,7 +212,7 @@ class DaeronClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
             self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
         )
 
-    @available_if(lambda self: self.loss != "hinge")  # type: ignore[untyped-decorator]
+    @available_if(lambda self: traits_of(self.loss).gives_probabilities)  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any) -> Floats:
         scores = self.decision_function(X)
         if scores.ndim == 1:

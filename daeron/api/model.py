@@ -12,18 +12,22 @@ from numpy.typing import NDArray
 
 from daeron.api.inputs import unwrap
 from daeron.api.messages import flags_explained, notify
-from daeron.environment.extras import require
-from daeron.results.coefficients import Coefficient, coefficient_table, number_in, part_of
+from daeron.results.coefficients import number_in, part_of
+from daeron.results.covariance import estimates_of
+from daeron.results.likelihood_ratio import LikelihoodRatio, likelihood_ratio
 from daeron.results.model_text import describe
 from daeron.results.predict import (
-    WITH_PROBABILITIES,
+    intervals,
     labels_of,
     likeliest,
     means,
     probabilities,
     scores,
+    table_for,
     unscored,
 )
+from daeron.results.terms import TermTest, term_test
+from daeron.results.tidy import TABLES, chosen
 from daeron_node.arrays import Floats
 from daeron_node.errors import InputError
 from daeron_node.protocol.schema import feature_names
@@ -31,7 +35,19 @@ from daeron_node.records import layout
 from daeron_node.records import model as stored
 from daeron_node.records.files import write_atomically
 
-_STATISTICS = ("deviance", "aic", "log_likelihood", "holdout", "cross_validation", "l1", "l2")
+_STATISTICS = (
+    "deviance",
+    "aic",
+    "log_likelihood",
+    "holdout",
+    "cross_validation",
+    "l1",
+    "l2",
+    "dispersion",
+    "theta",
+    "theta_std_error",
+    "clusters",
+)
 
 
 class _Text(str):
@@ -110,19 +126,39 @@ class Model:
 
     @property
     def statistics(self) -> dict[str, Any]:
-        """Those that it has of deviance, aic, log_likelihood, holdout, cross_validation, l1, l2."""
+        """What it has of the deviance, the likelihood, the dispersion, the validation and the penalties."""
         return {key: self._record.details[key] for key in _STATISTICS if key in self._record.details}
+
+    @property
+    def covariance(self) -> Floats:
+        """Of the estimates, in the order of `to_frame`: 0 for a reference level, NaN if not identified."""
+        return estimates_of(self._record).covariance
+
+    def test(self, term: str) -> TermTest:
+        """Wald's test that all of a term's coefficients are 0: its statistic, df and p_value."""
+        return term_test(self._record, term)
+
+    def compare(self, other: "Model") -> LikelihoodRatio:
+        """The likelihood-ratio test against a smaller or a larger model of the same rows."""
+        with flags_explained():
+            return likelihood_ratio(self._record, other._record)
 
     def summary(self) -> str:
         """The coefficient table, the fit's statistics and the scores on held-out rows, as text."""
         return _Text(describe(self._record))
 
-    def to_frame(self) -> Any:
-        """The coefficient table as a pandas frame, with one row for each name."""
-        pandas = require("pandas", "frames", "a data frame")
-        return pandas.DataFrame(coefficient_table(self._record), columns=Coefficient._fields).set_index(
-            "name"
-        )
+    def to_frame(self, table: str = "estimates") -> Any:
+        """A table as a pandas frame, whose index is its first column.
+
+        The others are terms, covariance, curves, by_site, heterogeneity, holdout, calibration and
+        cross_validation.
+        """
+        tidy = chosen(TABLES, table)(self._record)
+        return tidy.to_frame().set_index(tidy.columns[0])
+
+    def to_csv(self, path: str | os.PathLike[str], table: str = "estimates") -> None:
+        """Writes the rows of `to_frame`."""
+        chosen(TABLES, table)(self._record).to_csv(Path(path))
 
     def predict(self, data: Any, *, offset: Any = None, exposure: Any = None) -> NDArray[Any]:
         """A value, a mean or a label for each row: NaN or None where a cell is missing or a level is new.
@@ -130,7 +166,7 @@ class Model:
         A model with an offset or an exposure takes it from its column in `data`, or else from the keyword.
         """
         values = self._scores(data, offset=offset, exposure=exposure)
-        if self._record.loss not in stored.CLASSIFIERS:
+        if not self._record.family.classifies:
             return means(self._record, values)
         labels, gaps = _as_values(labels_of(self._record, notify)), unscored(values)
         choices = np.array(labels, object if isinstance(labels[0], str) else None)
@@ -142,11 +178,20 @@ class Model:
 
     def probability(self, data: Any, *, offset: Any = None, exposure: Any = None) -> Floats:
         """Each row's probability of the last of `labels`, or of each of them if the loss is multinomial."""
-        if (loss := self._record.loss) not in WITH_PROBABILITIES:
+        if not self._record.family.gives_probabilities:
             raise InputError(
-                f"only the logistic and multinomial losses give probabilities, and this is {loss}"
+                f"only the logistic and multinomial losses give probabilities, not {self._record.loss}"
             )
         return probabilities(self._scores(data, offset=offset, exposure=exposure))
+
+    def intervals(self, data: Any, *, offset: Any = None, exposure: Any = None) -> dict[str, Floats]:
+        """Each row's mean or probability as "estimate", and a 95% interval as "lower" and "upper".
+
+        Classical least squares adds "new_lower" and "new_upper", for the target of a new row.
+        """
+        apart = {role: it for role, it in {"offset": offset, "exposure": exposure}.items() if it is not None}
+        with flags_explained():
+            return intervals(self._record, table_for(self._record, *unwrap(data), notify, apart))
 
     def _scores(self, data: Any, **terms: Any) -> Floats:
         apart = {role: values for role, values in terms.items() if values is not None}

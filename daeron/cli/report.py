@@ -11,7 +11,9 @@ from daeron.environment.extras import require
 from daeron.report.run import labels_for, load_run
 from daeron_node.errors import InputError
 from daeron_node.protocol.schema import listed
+from daeron_node.records import layout
 from daeron_node.records.files import make_private_folder, write_atomically
+from daeron_node.records.survival import FILE_NAME, read_curves
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -50,28 +52,44 @@ def main(args: argparse.Namespace) -> int:
         raise InputError(f"--html needs a file name that ends in .html, not {page}")
     require("matplotlib", "report")
     from daeron.lab.gap.logged import add_true_gap
-    from daeron.report.exports import write_csv_tables, write_png_plots
+    from daeron.report.exports import (
+        write_csv_tables,
+        write_png_plots,
+        write_survival_plots,
+        write_survival_tables,
+    )
     from daeron.report.page import render_page
 
-    runs = [
-        load_run(folder, label, every_line=args.csv is not None)
-        for folder, label in zip(folders, labels_for(folders), strict=True)
+    labelled = list(zip(folders, labels_for(folders), strict=True))
+    curves = {label: read_curves(folder) for folder, label in labelled if (folder / FILE_NAME).exists()}
+    jobs = [
+        (folder, label)
+        for folder, label in labelled
+        if label not in curves or layout.model_file(folder).exists()
     ]
+    runs = [load_run(folder, label, every_line=args.csv is not None) for folder, label in jobs]
     files = {name: path for name, _, path in (text.partition("=") for text in args.data)}
     for name, path in files.items():
         if not path or not any(name in run.spans for run in runs):
-            raise InputError(f"--data needs NODE=FILE, where NODE is one of {listed(runs[0].spans, 8)}")
-    for folder, run in zip(folders, runs, strict=True):
+            raise InputError(
+                f"--data needs NODE=FILE, where NODE is one of {listed(runs[0].spans if runs else (), 8)}"
+            )
+    for (folder, _), run in zip(jobs, runs, strict=True):
         if args.gap_seconds and not run.is_consortium:
             add_true_gap(folder, run, files, args.gap_seconds)
         for note in run.notes:
             say(f"{run.label}: {note}")
     with _writing(page, page.parent, "--html"):
-        write_atomically(page, render_page(runs).encode())
-    for folder, flag, write in ((args.csv, "--csv", write_csv_tables), (args.png, "--png", write_png_plots)):
+        write_atomically(page, render_page(runs, curves).encode())
+    for folder, flag, write, write_curves in (
+        (args.csv, "--csv", write_csv_tables, write_survival_tables),
+        (args.png, "--png", write_png_plots, write_survival_plots),
+    ):
         if folder is not None:
             with _writing(folder, folder, flag):
-                write(runs, folder)
+                if runs:
+                    write(runs, folder)
+                write_curves(list(curves.values()), folder)
     return 0
 
 

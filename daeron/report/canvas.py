@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.transforms import Bbox
 
 from daeron.report.words import plain
 from daeron_node.arrays import Floats
@@ -24,6 +25,8 @@ PALETTE = (
 )  # fmt: skip
 WIDE, NARROW, PHONE = 11.0, 6.0, 4.2  # inches
 _TITLE, _BELOW = 0.1, 0.45
+_CHARACTER = 0.075  # inches
+LONGEST_LABEL = 26
 _LARGEST = 1e100  # a diverged run goes beyond what ticks can be computed for
 _STYLE: dict[str, Any] = {
     "text.parse_math": False,  # a $ in a name is a $
@@ -120,6 +123,14 @@ def _figure(plots: Sequence[Plot], width: float, titled: bool) -> Iterator[Figur
 
 def inches_across(axes: Axes) -> float:
     return float(axes.bbox.width / axes.figure.dpi)
+
+
+def make_room(axes: Axes, labels: Sequence[str], right: float = 0.0, below: float = 0.0) -> None:
+    """Shrinks the axes, for these labels on their left and by these inches on two other sides."""
+    box, dpi = axes.bbox, axes.figure.dpi
+    left = max(_CHARACTER * max(map(len, labels)) + 0.3 - box.x0 / dpi, 0.0)
+    corners = (box.x0 + left * dpi, box.y0 + below * dpi), (box.x1 - right * dpi, box.y1)
+    axes.set_position(Bbox(axes.figure.transFigure.inverted().transform(corners)))
 
 
 def is_for_phone(axes: Axes) -> bool:

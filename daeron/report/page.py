@@ -1,18 +1,22 @@
 """The HTML page. It has no script and names no other file, and every text from a log passes `_text`."""
 
 import html
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib.resources import files
 
 from daeron.report import tables
 from daeron.report.canvas import NARROW, PHONE, WIDE, Plot, to_svg
 from daeron.report.comparison_plots import comparison_plots, run_colour
+from daeron.report.effect_plots import effect_plots
 from daeron.report.run import Run
 from daeron.report.run_plots import RunPlots
+from daeron.report.survival_plot import survival_plot
 from daeron.report.validation_plots import validation_plots
 from daeron.report.words import plain
 from daeron.results.coefficients import coefficient_table, has_errors
-from daeron.results.model_text import calibration_cells, coefficient_cells, holdout_cells, sentences
+from daeron.results.model_text import Cells, coefficient_cells, further_cells, sentences
+from daeron.results.survival import group_cells, survival_sentences, time_cells
+from daeron_node.protocol.curves import Curves
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _MOST_COEFFICIENTS = 200
@@ -22,15 +26,18 @@ _PHONE_PIXELS = 760  # as in page.css
 _COLUMN_PIXELS = 290
 
 
-def render_page(runs: list[Run]) -> str:
+def render_page(runs: list[Run], curves: Mapping[str, Curves] | None = None) -> str:
+    """`curves` are by the label of their folder."""
+    curves = curves or {}
     drawn = [RunPlots(run, index) for index, run in enumerate(runs)]
-    title = _text(", ".join(run.label for run in runs))
+    title = _text(", ".join([*(run.label for run in runs), *curves]))
     jobs = [plots for plots in drawn if not plots.run.is_consortium]
     sections = {
         "Comparison": _comparison(runs) if len(runs) > 1 and jobs else "",
         "Over time": _over_time(drawn) if jobs else "",
-        "Model": _model(runs),
+        "Model": _model(runs) if runs else "",
         "Statistics": "".join(_statistics(run, len(runs) > 1) for run in runs),
+        "Survival": "".join(_survival(label, it, len(curves) > 1) for label, it in curves.items()),
         "Nodes": "".join(_nodes(plots, len(runs) > 1) for plots in jobs),
         "Events": "".join(_events(plots.run, len(runs) > 1) for plots in jobs),
     }
@@ -50,7 +57,7 @@ def render_page(runs: list[Run]) -> str:
 <style>{_style(len(runs))}{picked or ".none"} {{ --picked: 1 }}</style></head>
 <body><main class="{"several" if len(runs) > 1 else "single"}" style="--runs: {len(runs)}">
 <header><div><p>daeron report</p><h1>{title}</h1></div><nav>{links}</nav></header>
-{_summary(runs)}
+{_summary(runs) if runs else ""}
 {body}
 </main></body></html>
 """
@@ -201,19 +208,26 @@ def _statistics(run: Run, several: bool) -> str:
     if model is None or not (has_errors(model) or {"holdout", "cross_validation"} & model.details.keys()):
         return ""
     shown = coefficient_table(model, _MOST_COEFFICIENTS) if has_errors(model) else []
-    parts = [coefficient_cells(model, shown)] * bool(shown) + [
-        holdout_cells(model),
-        calibration_cells(model),
-    ]
+    parts = [coefficient_cells(model, shown)] * bool(shown) + further_cells(model)
+    plots = effect_plots(model) + validation_plots(model)
+    return _analysis(run.label * several, sentences(model), parts, plots)
+
+
+def _survival(label: str, curves: Curves, several: bool) -> str:
+    parts = [group_cells(curves), time_cells(curves)]
+    return _analysis(label * several, survival_sentences(curves), parts, [survival_plot(curves)])
+
+
+def _analysis(heading: str, lines: list[str], parts: list[Cells], plots: list[Plot]) -> str:
     content = "".join(
         _table("statistics", list(map(_text, head)), (_row(map(_text, row)) for row in rows))
-        for head, *rows in filter(None, parts)
+        for head, *rows in parts
     )
-    figures = "".join(_figure(plot, _drawings(plot, NARROW, {})) for plot in validation_plots(model))
-    content += f'<div class="pairs">{figures}</div>'
-    words = "; ".join(sentences(model))
+    figures = "".join(_figure(plot, _drawings(plot, NARROW, {})) for plot in plots)
+    words = "; ".join(lines)
     return (
-        f"{f'<h3>{_text(run.label)}</h3>' * several}<p>{_text(words[:1].upper() + words[1:])}.</p>{content}"
+        f"{f'<h3>{_text(heading)}</h3>' * bool(heading)}<p>{_text(words[:1].upper() + words[1:])}.</p>"
+        f'{content}<div class="pairs">{figures}</div>'
     )
 
 

@@ -9,12 +9,6 @@ from daeron.results.distributions import critical_value, two_sided_tail
 from daeron_node.protocol.schema import feature_names
 from daeron_node.records.model import Model
 
-RATIOS = {
-    "logistic": "odds ratio",
-    "multinomial": "odds ratio",
-    "poisson": "rate ratio",
-    "gamma": "mean ratio",
-}
 _INTERCEPT = "(intercept)"
 
 
@@ -50,16 +44,24 @@ def has_errors(model: Model) -> bool:
 
 def has_ratios(model: Model) -> bool:
     """Without a reference class, one class's coefficient is no log of odds."""
-    return model.loss in RATIOS and (model.coef.ndim == 1 or not model.coef[0].any())
+    return bool(model.family.ratio) and (model.coef.ndim == 1 or not model.coef[0].any())
+
+
+def freedom_of(model: Model) -> float:
+    """Of Student's law, which only least squares has: R's if classical, and Stata's if clustered."""
+    details = model.details
+    by_errors = {
+        "classical": number_in(details, "residual_df"),
+        "cluster": number_in(details, "clusters") - 1,
+    }
+    freedom = by_errors.get(str(details.get("errors")), math.inf)
+    return freedom if model.family.is_quadratic and freedom > 0 else math.inf
 
 
 def coefficient_table(model: Model, most: int | None = None) -> list[Coefficient]:
-    """The intercept comes first. A multinomial model's rows are by label, and their names start with it."""
+    """Any intercept comes first. A multinomial model's rows are by label, and their names start with it."""
     details, names = model.details, [_INTERCEPT, *feature_names(model.schema)]
-    # As in R and statsmodels, only classical errors of least squares go with Student's law.
-    exact = model.loss == "squared" and details.get("errors") == "classical"
-    freedom = number_in(details, "residual_df")
-    freedom = freedom if exact and freedom > 0 else math.inf
+    freedom = freedom_of(model)
     reach, ratios = critical_value(0.05, freedom), has_ratios(model)
     notes = {
         f"{column}={level}": "reference" for column, level in part_of(details, "reference", dict).items()
@@ -70,6 +72,7 @@ def coefficient_table(model: Model, most: int | None = None) -> list[Coefficient
     ):
         notes |= dict.fromkeys(map(str, part_of(details, key, list)), note)
     rows: list[Coefficient] = []
+    pinned_cells = set(map(str, part_of(details, "reference_cells", list)))
     values = np.column_stack((np.atleast_1d(model.intercept), np.atleast_2d(model.coef)))
     for at, label in enumerate(model.schema.labels if model.coef.ndim == 2 else [None]):
         errors = details.get("std_error")
@@ -77,6 +80,8 @@ def coefficient_table(model: Model, most: int | None = None) -> list[Coefficient
         if label is not None and not at and ratios:
             continue  # the reference class
         for name, estimate in zip(names[:most], values[at, :most].tolist(), strict=True):
+            if name in pinned_cells:
+                continue
             title, error = name if label is None else f"{label}: {name}", number_in(errors, name)
             note = notes.get(title) or notes.get(name, "")
             if has_errors(model) and not (error > 0 or note or (name == _INTERCEPT and not estimate)):
@@ -88,7 +93,7 @@ def coefficient_table(model: Model, most: int | None = None) -> list[Coefficient
             rows.append(
                 Coefficient(title, estimate, error, bounds[1], bounds[2], tail, ratio, lowest, highest, note)
             )
-    return rows[:most]
+    return rows[not model.family.has_intercept : most]
 
 
 def _exp(value: float) -> float:

@@ -1,4 +1,4 @@
-"""Two-sided tails of the normal and of Student's t law, so that a coefficient table needs no extra."""
+"""Tails of the normal, t, F and chi-squared laws, so that a model's tables need no extra."""
 
 import math
 
@@ -18,6 +18,23 @@ def critical_value(tail: float, freedom: float = math.inf) -> float:
         middle = (low + high) / 2
         low, high = (middle, high) if two_sided_tail(math.exp(middle), freedom) > tail else (low, middle)
     return math.exp(low)
+
+
+def fisher_tail(statistic: float, above: int, below: float) -> float:
+    if below > _AS_NORMAL:
+        return chi_squared_tail(statistic * above, above)
+    whole = below + above * statistic
+    return _incomplete_beta(below / 2, above / 2, below / whole, above * statistic / whole)
+
+
+def chi_squared_tail(statistic: float, freedom: int) -> float:
+    """By the finite series that a whole number of degrees of freedom has."""
+    half = min(statistic / 2, 1e300)
+    if half <= 0:
+        return 1.0
+    shapes = (freedom / 2 - step for step in range(freedom // 2))
+    series = sum(math.exp((shape - 1) * math.log(half) - half - math.lgamma(shape)) for shape in shapes)
+    return min(series + (math.erfc(math.sqrt(half)) if freedom % 2 else 0.0), 1.0)
 
 
 def _incomplete_beta(a: float, b: float, x: float, rest: float) -> float:

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
+from daeron.results.by_site import heterogeneity, site_estimates
 from daeron.results.coefficients import (
-    RATIOS,
     Coefficient,
     coefficient_table,
     has_errors,
@@ -12,28 +12,23 @@ from daeron.results.coefficients import (
     number_in,
     part_of,
 )
+from daeron.results.terms import term_tests
 from daeron.text.table import counted, table
 from daeron_node.records.model import Model
 from daeron_node.records.remarks import remark_lines
 
 Cells = list[tuple[str, ...]]  # the first row is the head
-_MEANINGS = {
-    "lad": "mean absolute error",
-    "quantile": "mean pinball loss",
-    "huber": "mean Huber loss",
-    "squared": "half the mean squared error",
-    "poisson": "half the mean Poisson deviance",
-    "gamma": "half the mean gamma deviance",
-    "logistic": "mean logistic loss",
-    "hinge": "mean hinge loss",
-    "multinomial": "mean cross-entropy",
-    "custom": "mean of the custom objective",
-}
 _SCORES = {
     "loss": "loss", "auc": "AUC", "accuracy": "accuracy", "r_squared": "R-squared",
     "observed": "mean observed", "predicted": "mean predicted",
 }  # fmt: skip
-_ERRORS = {"classical": "classical", "robust": "robust (HC0)", "sandwich": "sandwich"}
+_ERRORS = {
+    "classical": "classical",
+    "robust": "robust (HC0)",
+    "sandwich": "sandwich",
+    "cluster": "cluster-robust",
+}
+_OVERDISPERSED = 1.2  # errors are then too small by a tenth
 
 
 def meaningful(value: float, error: float) -> str:
@@ -44,6 +39,10 @@ def meaningful(value: float, error: float) -> str:
 
 def _digits(value: float, count: int) -> str:
     return "" if math.isnan(value) else f"{value:#.{count}g}".rstrip(".") if value else "0"
+
+
+def tail_text(tail: float) -> str:
+    return "<1e-16" if tail < 1e-16 else _digits(tail, 2)
 
 
 def _estimate(row: Coefficient, model: Model) -> str:
@@ -59,11 +58,11 @@ def _estimate(row: Coefficient, model: Model) -> str:
 
 def coefficient_cells(model: Model, rows: Sequence[Coefficient]) -> Cells:
     """Without the columns that would be empty."""
-    ratio = RATIOS.get(model.loss, "")
+    ratio = model.family.ratio
     cells = [
         (
             row.name, _estimate(row, model), *(_digits(it, 4) for it in row[2:5]),
-            "<1e-16" if row.p_value < 1e-16 else _digits(row.p_value, 2),
+            tail_text(row.p_value),
             *(_digits(it, 4) for it in row[6:9]), row.note,
         )
         for row in rows
@@ -78,10 +77,13 @@ def sentences(model: Model) -> list[str]:
     details, labels, found = model.details, model.schema.labels, []
     if model.coef.ndim == 2:
         found += [f"each class is compared with {labels[0]!r}"] * has_ratios(model)
+    elif model.family.needs_time:
+        found += _survival_sentences(model)
     elif labels:
         odds = f": the odds are those of {labels[-1]!r} against {labels[0]!r}"
         found.append(
-            f"a positive score means {labels[-1]!r}" + odds * (model.loss == "logistic" and len(labels) > 1)
+            f"a positive score means {labels[-1]!r}"
+            + odds * (model.family.gives_probabilities and len(labels) > 1)
         )
     if validation := part_of(details, "cross_validation", dict):
         penalty = str(validation.get("penalty"))
@@ -92,7 +94,11 @@ def sentences(model: Model) -> list[str]:
     if "weight_type" in details:
         found.append(f"{details['weight_type']} weights")
     if has_errors(model):
-        found.append(f"{_ERRORS.get(str(details['errors']), '')} standard errors")
+        clusters = number_in(details, "clusters")
+        of = f", from {clusters:,.0f} clusters of {details.get('cluster')!r}, each within a site" * (
+            clusters > 0
+        )
+        found.append(f"{_ERRORS.get(str(details['errors']), '')} standard errors{of}")
     elif "no_errors" in details:
         found.append(f"no standard errors: {details['no_errors']}")
     fit = {"deviance": "deviance", "aic": "AIC"} | (
@@ -101,7 +107,69 @@ def sentences(model: Model) -> list[str]:
     known = [
         f"{words} {it:.8g}" for key, words in fit.items() if not math.isnan(it := number_in(details, key))
     ]
-    return found + [", ".join(known)] * bool(known)
+    return found + [", ".join(known)] * bool(known) + _dispersion_sentences(model)
+
+
+def _survival_sentences(model: Model) -> list[str]:
+    details, schema = model.details, model.schema
+    found = [f"an event is {schema.target}={label}; ties are Efron's" for label in schema.labels[-1:]]
+    if (sites := number_in(details, "nodes")) > 1:
+        found.append(f"no risk set leaves a node, so each of the {sites:,.0f} sites is its own stratum")
+    if "strata" in details:
+        found.append(f"each value of {details['strata']!r} is a stratum")
+    return found
+
+
+def _dispersion_sentences(model: Model) -> list[str]:
+    details, name = model.details, model.family.nuisance_name
+    if name and (value := number_in(details, name)) > 0:
+        error = number_in(details, f"{name}_std_error")
+        remark = f"std error {error:.3g}" if error > 0 else "the end of its range"
+        return [f"{name} {value:.5g} ({remark}); the other errors take it as known"]
+    dispersion, freedom = number_in(details, "dispersion"), number_in(details, "residual_df")
+    if not (model.family.fixes_dispersion and dispersion >= 0 and freedom > 0):
+        return []
+    is_beyond_chance = dispersion > max(_OVERDISPERSED, 1 + 2 * math.sqrt(2 / freedom))
+    caution = (
+        f"warning: the counts vary {dispersion:.3g} times as much as this loss allows, so these errors "
+        f"are about {math.sqrt(dispersion):.2g} times too small; use --loss negbin or --errors robust"
+    )
+    return [f"dispersion {dispersion:.4g}"] + [caution] * (
+        is_beyond_chance and details.get("errors") == "classical"
+    )
+
+
+def term_cells(model: Model) -> Cells:
+    """Only of terms with several coefficients, since the others' tests are in the first table."""
+    rows = [
+        (it.term, _digits(it.statistic, 4), str(it.df), tail_text(it.p_value))
+        for it in term_tests(model)
+        if it.df > 1
+    ]
+    return [("joint test", "chi-squared", "df", "p"), *rows] if rows else []
+
+
+def site_cells(model: Model) -> Cells:
+    rows, last = [], ""
+    for it in site_estimates(model):
+        numbers = (_digits(number, 4) for number in (it.estimate, it.std_error, it.lower, it.upper))
+        rows.append((it.name * (it.name != last), it.site, f"{it.rows:,.0f}", *numbers))
+        last = it.name
+    return [("by site", "", "rows", "estimate", "std error", "2.5%", "97.5%"), *rows] if rows else []
+
+
+def heterogeneity_cells(model: Model) -> Cells:
+    rows = [
+        (it.name, _digits(it.q, 4), str(it.df), tail_text(it.p_value), f"{it.i_squared:.0%}")
+        for it in heterogeneity(model)
+    ]
+    return [("heterogeneity", "Q", "df", "p", "I-squared"), *rows] if rows else []
+
+
+def further_cells(model: Model) -> list[Cells]:
+    """The tables that the model has, after that of its coefficients."""
+    makers = (term_cells, site_cells, heterogeneity_cells, holdout_cells, calibration_cells)
+    return [cells for make in makers if (cells := make(model))]
 
 
 def holdout_cells(model: Model) -> Cells:
@@ -136,9 +204,7 @@ def _table(cells: Cells, most: int | None) -> str:
 def describe(model: Model, most: int | None = None) -> str:
     details, lines = model.details, []
     if not math.isnan(loss := number_in(details, "objective")):
-        meaning = _MEANINGS.get(model.loss, model.loss) + ", with the penalty" * (
-            "l1" in details or "l2" in details
-        )
+        meaning = model.family.meaning + ", with the penalty" * ("l1" in details or "l2" in details)
         rows, nodes = (int(max(0, number_in(details, key))) for key in ("rows", "nodes"))
         lines.append(f"loss {loss:.8g} ({meaning}, over {counted(rows, 'row')} on {counted(nodes, 'node')})")
     shown = coefficient_table(model, most and most + 2)
@@ -148,6 +214,8 @@ def describe(model: Model, most: int | None = None) -> str:
         lines.append(f"and more in the model file, of {model.coef.size:,} in all")
     if remarks := remark_lines(details):
         lines += ["", *remarks]
-    for cells in filter(None, (holdout_cells(model), calibration_cells(model))):
-        lines += ["", _table(cells, most)]
+    for cells in further_cells(model):
+        lines += ["", _table(cells, most)] + ["and more in the model file"] * bool(
+            most and len(cells) > most + 1
+        )
     return "\n".join(lines)

@@ -11,8 +11,6 @@ from daeron_node.protocol.declaration import Group, Setting, fields_of, flag
 
 OWN_LOSSES = ("custom", "external")  # a user's function: in a node, or in a program that pushes to an agent
 LOSSES = (*FAMILIES, *OWN_LOSSES)
-LOG_LINK = ("poisson", "gamma")
-CLASSIFIERS = ("logistic", "hinge")
 ERRORS = ("classical", "robust")
 METHODS = ("auto", "plain", "dgd", "dgd-pairwise", "dda", "tracking", "admm")
 OWN_METHOD = "own:"  # and then the name of a user's class. Where it is found is each node's own business.

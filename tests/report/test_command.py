@@ -29,7 +29,7 @@ def test_the_coordinators_folder_alone_shows_every_node(lan_job, tmp_path, capsy
     assert float(coefficients["'=1+1"]) == pytest.approx(model["coef"]["=1+1"], rel=0.1)
     assert read_csv(tmp_path / "best.csv")[-1]["verdict"] == "converged"
     pictures = [imread(path) for path in tmp_path.glob("*.png")]
-    assert len(pictures) == 10 and all(picture[..., :3].std() > 0.02 for picture in pictures)
+    assert len(pictures) == 11 and all(picture[..., :3].std() > 0.02 for picture in pictures)
 
 
 def test_one_nodes_folder_alone_with_a_line_cut_off(lan_job, tmp_path, capsys):
