@@ -1,21 +1,26 @@
-"""Sparse and wide fits on real processes, beside other libraries in the same run. Linux only.
+"""Sparse and wide fits, beside other libraries in the same run. Linux only.
 
-    python -m benchmarks.wide [CASE ...] [--peers PYTHON]
+    python -m benchmarks.wide [CASE ...] [--peers PYTHON] [--spark PYTHON]
 
-`--peers` names an interpreter that has pyspark and skglm. Without it, only scikit-learn is compared.
-daeron's time is all of `daeron.fit`: dealing the rows out, starting the processes, and the proof.
+`--peers` names an interpreter that has skglm, and `--spark` one that has pyspark.
+daeron's time is all of `daeron.fit`: reading the rows, starting any processes, and the proof. The cases
+text_column, exchanges and lasso run in this process, and the others on 8 nodes.
 Exits with status 1 if a case misses its aim.
 """
 
 import argparse
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 import threading
 import time
+import tracemalloc
+import warnings
 from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -76,6 +81,11 @@ class Fit(NamedTuple):
     mib: float
 
     @property
+    def exchanges(self):
+        """Of a fit in this process."""
+        return self.model.history[-1]["round"]
+
+    @property
     def is_exact(self):
         return self.model.converged and self.model.gap_proven and self.model.estimated_gap <= GAP
 
@@ -91,7 +101,7 @@ def fit(title, data, y=None, memory=largest_process, **options):
     (watcher := threading.Thread(target=watch)).start()
     began, cpu = time.perf_counter(), sum(os.times()[:4])
     try:
-        model = daeron.fit(data, y, tol=GAP, seconds=600, **options)
+        model = daeron.fit(data, y, nodes=8, tol=GAP, seconds=600, **options)
         found = Fit(model, time.perf_counter() - began, max(readings))
     finally:
         done.set()
@@ -103,6 +113,13 @@ def fit(title, data, y=None, memory=largest_process, **options):
         flush=True,
     )
     return found
+
+
+def fit_here(data, y=None, **options):
+    """In this process. Its `mib` is not measured."""
+    began = time.perf_counter()
+    model = daeron.fit(data, y, **options)
+    return Fit(model, time.perf_counter() - began, 0.0)
 
 
 def ratio_to(name, python, X, y, penalty, ours):
@@ -129,18 +146,91 @@ def logistic(args):
         ours = fit(f"logistic, l2 {l2:g}", X, y, loss="logistic", l2=l2)
         met &= ours.is_exact and ours.mib <= 500
         met &= ratio_to("sklearn", sys.executable, X, y, l2, ours) <= 1
-        if args.peers:
-            met &= ratio_to("spark", args.peers, X, y, l2, ours) <= 0.5
+        if args.spark:
+            met &= ratio_to("spark", args.spark, X, y, l2, ours) <= 0.5
     return met
+
+
+def lasso_strength(X, y):
+    return np.abs(X.T @ (y - y.mean())).max() / len(y) / 1000
 
 
 def lasso(args):
     X, y = hashed_texts(args.rows)
-    l1 = np.abs(X.T @ (y - y.mean())).max() / len(y) / 1000
-    ours = fit(f"lasso, l1 {l1:.2g}", X, y, loss="squared", l1=l1)
-    if args.peers:
-        ratio_to("skglm", args.peers, X, y, l1, ours)
-    return ours.is_exact
+    l1, ratios = lasso_strength(X, y), []
+    for _ in range(args.runs):
+        ours = fit_here(X, y, loss="squared", l1=l1)
+        print(f"lasso, l1 {l1:.2g}: {ours.seconds:.1f} s, {np.count_nonzero(ours.model.coef):,} in use")
+        if args.peers:
+            ratios.append(ratio_to("skglm", args.peers, X, y, l1, ours))
+    if ratios:
+        print(f"  the median ratio is {statistics.median(ratios):.2f}")
+    return ours.is_exact and (not ratios or statistics.median(ratios) <= 1.5)
+
+
+def correlated_rows(rows, columns):
+    """Neighbouring columns are correlated at 0.99."""
+    chance = np.random.default_rng(0)
+    noise = chance.normal(size=(rows, columns + 1_000)) * (1 - 0.99**2) ** 0.5
+    X = signal.lfilter([1], [1, -0.99], noise)[:, 1_000:].copy()
+    return X, X[:, ::500] @ chance.normal(size=columns // 500) + chance.normal(size=rows)
+
+
+def exchanges(args):
+    """They don't depend on the machine, or on how the rows are split."""
+
+    def count(title, X, y, loss, **penalty):
+        ours = fit_here(X, y > 0 if loss in ("logistic", "hinge") else y, loss=loss, **penalty)
+        print(f"{title}, {loss}, {penalty}: {ours.exchanges} exchanges, {ours.seconds:.1f} s", flush=True)
+        return ours.exchanges if ours.model.converged and ours.model.gap_proven else np.inf
+
+    chance = np.random.default_rng(0)
+    counts = [
+        count("8 x 100,000", chance.normal(size=(8, 100_000)), chance.normal(size=8), "squared", l2=0.1)
+    ]
+    for rows, columns in ((600, 5_000), (args.rows // 20, 3_000)):
+        X, y = correlated_rows(rows, columns)
+        for loss, penalty in (
+            ("squared", {"l2": 1e-3}),
+            ("squared", {"l1": 0.05}),
+            ("logistic", {"l2": 1e-3}),
+        ):
+            counts.append(count(f"{rows:,} x {columns:,} correlated", X, y, loss, **penalty))
+    X, y = hashed_texts(args.rows)
+    counts += [count(f"{len(y):,} texts", X, y, "logistic", l2=l2) for l2 in (1e-3, 1e-4, 5e-6)]
+    counts.append(count(f"{len(y):,} texts", X, y, "squared", l1=float(lasso_strength(X, y))))
+    X, y = hashed_texts(args.rows // 20)
+    counts += [count(f"{len(y):,} texts", X, y, "hinge", l2=l2) for l2 in (1e-3, 1e-4, 1e-5)]
+    counts += [count(f"{len(y):,} texts", X, y, "lad", l1=l1) for l1 in (1e-3, 3e-4)]
+    return max(counts) <= 200
+
+
+def text_column(args):
+    """From one number of levels to the next, the cost of an exchange may change at most threefold."""
+    chance, rows, met = np.random.default_rng(0), 30_000, True
+    numbers = chance.normal(size=(5, rows))
+    for loss in ("squared", "logistic", "lad"):
+        costs = []
+        for count in (200, 500, 1_200, 2_200, 3_000, 8_000, 20_000):
+            codes = chance.permutation(rows) % count
+            y = numbers.sum(axis=0) + chance.normal(size=count)[codes] + chance.normal(size=rows)
+            table = {f"x{at}": column for at, column in enumerate(numbers)}
+            table |= {"shop": np.char.add("s", codes.astype(str)), "y": y > 0 if loss == "logistic" else y}
+            with warnings.catch_warnings(action="ignore"):  # of the levels that have only one label
+                fits = [fit_here(table, loss=loss, target="y", text=["shop"]) for _ in range(args.runs)]
+                tracemalloc.start()
+                ours = fit_here(table, loss=loss, target="y", text=["shop"])
+            mib = tracemalloc.get_traced_memory()[1] / 2**20
+            tracemalloc.stop()
+            costs.append(statistics.median(it.seconds / it.exchanges for it in fits))
+            seconds = statistics.median(it.seconds for it in fits)
+            print(
+                f"{loss}, {count:,} levels: {ours.exchanges} exchanges, {seconds:.2f} s, {mib:.0f} MiB",
+                flush=True,
+            )
+            met &= ours.is_exact and mib < 100
+        met &= all(1 / 3 < later / earlier < 3 for earlier, later in pairwise(costs))
+    return met
 
 
 def growth(args):
@@ -174,10 +264,7 @@ def levels(_):
 
 
 def correlated(_):
-    chance = np.random.default_rng(0)
-    noise = chance.normal(size=(2_000, 11_000)) * (1 - 0.99**2) ** 0.5
-    X = signal.lfilter([1], [1, -0.99], noise)[:, 1_000:].copy()
-    y = X[:, ::500] @ chance.normal(size=20) + chance.normal(size=len(X))
+    X, y = correlated_rows(2_000, 10_000)
     fits = [
         fit(f"2,000 x 10,000 correlated, {key} {size}", X, y, loss="squared", **{key: size})
         for key, size in (("l2", 0.1), ("l2", 0.001), ("l1", 0.05))
@@ -194,14 +281,19 @@ def short(_):
 
 
 # The case that counts the caller's memory comes first.
-CASES = {case.__name__: case for case in (levels, short, correlated, logistic, lasso, growth)}
+CASES = {
+    case.__name__: case
+    for case in (levels, short, correlated, logistic, growth, lasso, exchanges, text_column)
+}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--rows", type=int, default=200_000, help="of the texts")
+    parser.add_argument("--runs", type=int, default=5, help="of lasso and text_column, for a median")
     parser.add_argument("--peers", metavar="PYTHON")
+    parser.add_argument("--spark", metavar="PYTHON")
     args = parser.parse_args()
     if unknown := set(args.cases) - CASES.keys():
         parser.error(f"there is no case {unknown.pop()}")
