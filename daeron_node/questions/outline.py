@@ -136,10 +136,15 @@ class WeightedColumns:
         slots[self.site.positions + 1] = np.arange(len(self.site.positions))
         has_left = slots[left] >= 0
         has_right = slots[right] >= 0
-        factors = np.column_stack((self.constants[left], self.own_sums[left]))
-        products: Floats = factors @ np.vstack((self.sums()[right], self.constants[right]))
         own = self.design.cross(self.weights, slots[left[has_left]], slots[right[has_right]])
-        products[np.ix_(has_left, has_right)] += own
+        products = np.zeros((len(left), len(right)))
+        if own.size:  # taking columns is several times quicker than placing them
+            products[has_left] = own.take(np.cumsum(has_right) - 1, axis=1)
+            products[:, ~has_right] = 0.0
+        rows = np.flatnonzero(self.constants[left])
+        products[rows] += np.outer(self.constants[left[rows]], self.sums()[right])
+        columns = np.flatnonzero(self.constants[right])
+        products[:, columns] += np.outer(self.own_sums[left], self.constants[right[columns]])
         return products
 
     def gram_times(self, moves: Floats) -> Floats:
