@@ -10,6 +10,8 @@ from daeron_node.methods.default import Pull, TableTracking
 from daeron_node.methods.pushed_gain import PushedGain
 from daeron_node.protocol.settings import Settings
 
+_LAGS_TO_COUNT = 3
+
 
 class PushedTracking(TableTracking):
     has_edges = False
@@ -17,6 +19,7 @@ class PushedTracking(TableTracking):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self.gain = PushedGain()
+        self.pushers = 0.0
         self.wait = 0.0  # the usual time between two of this agent's pushes
 
     @property
@@ -30,8 +33,17 @@ class PushedTracking(TableTracking):
     def _own_pull(self, found: Subgradient) -> Pull:
         if not found.is_finite:  # nothing was pushed lately
             return Pull(np.zeros(len(found.model) + 1), 0.0, self.played_at)
-        share = self.place.share
+        share = 1 / self._count_pushers()
         return Pull(share * np.append(found.gradient, 1.0), share * found.value, self.played_at)
+
+    def _count_pushers(self) -> float:
+        """So that a step goes as far when some are cut off or push nothing. It changes over a few lags."""
+        is_pushing = (self.memory.pulls[:, -1] > 0) & ~self.silent(0.0, self.played_at)
+        is_pushing[self.memory.own] = True
+        self.pushers = self.pushers or float(self.place.agents)
+        weight = min(self.period / (_LAGS_TO_COUNT * (self.lag or self.first_lag)), 1.0)
+        self.pushers += weight * (int(is_pushing.sum()) - self.pushers)
+        return self.pushers
 
     def _own_lag(self, shares: Floats) -> float:
         return super()._own_lag(shares) + self.wait

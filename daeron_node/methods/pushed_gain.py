@@ -15,7 +15,9 @@ from daeron_node.arrays import Floats
 _AIMED_STEADINESS = 0.5
 _LAGS_BETWEEN_LOOKS = 2
 _FIRST_MOVE = 1e-3  # in one lag, by the strongest pull
-_RISING, _FALLING = 0.15, 1.0  # a step that is too long does more harm than one that is too short
+# A step that is too long does more harm than one that is too short. Near one that was too long, it creeps.
+_CREEPING, _RISING, _FALLING, _STEEPEST_FALL = 0.05, 0.2, 1.0, 0.5
+_NEAR_EDGE = 0.7
 # A step is far too short while its rise leaves the total this much the same. Then it rises ever faster.
 _HASTE, _FASTEST_RISE = 1.6, 1.5
 _SAME_DIRECTION, _SAME_LENGTH = 0.9, 0.8
@@ -52,6 +54,8 @@ class PushedGain:
         self.proposal: float | None = None
         self.rise = 0.0  # the last proposal's, while the step is far too short
         self.length_before_rise = 0.0
+        self.edge = math.inf  # the gain at which the last fall began
+        self.has_fallen = False  # since it last rose
         self.longest_move = self.strongest_pull = -math.inf  # logarithms
         self.next_look = -math.inf
         self.last, self.window = Window(), Window()
@@ -89,7 +93,11 @@ class PushedGain:
             return
         steadiness = last.steadiness(window)
         excess = steadiness - _AIMED_STEADINESS
-        change = excess * (_RISING if excess > 0 else _FALLING)
+        if excess < 0:
+            change = self._fall(excess, gain)
+        else:
+            change = excess * (_CREEPING if abs(gain - self.edge) < _NEAR_EDGE else _RISING)
+            self.has_fallen = False
         if steadiness > _SAME_DIRECTION and window.length > _SAME_LENGTH * self.length_before_rise:
             change = self.rise = min(max(_HASTE * self.rise, change), _FASTEST_RISE)
             self.length_before_rise = max(self.length_before_rise, window.length)
@@ -99,3 +107,9 @@ class PushedGain:
             self.longest_move = max(self.longest_move, gain + pull)
         self.strongest_pull = max(self.strongest_pull, pull)
         self.proposal = max(gain + change, self.longest_move + _LEAST_MOVE - self.strongest_pull)
+
+    def _fall(self, excess: float, gain: float) -> float:
+        is_dying_down = self.has_fallen and self.window.length < _SAME_LENGTH * self.last.length
+        if not self.has_fallen:
+            self.edge, self.has_fallen = gain, True
+        return 0.0 if is_dying_down else max(excess * _FALLING, -_STEEPEST_FALL)
