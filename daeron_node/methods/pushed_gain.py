@@ -12,15 +12,15 @@ import numpy as np
 
 from daeron_node.arrays import Floats
 
-_AIMED_STEADINESS = 0.5
 _LAGS_BETWEEN_LOOKS = 2
-_FIRST_MOVE = 1e-3  # in one lag, by the strongest pull
-# A step that is too long does more harm than one that is too short. Near one that was too long, it creeps.
-_CREEPING, _RISING, _FALLING, _STEEPEST_FALL = 0.05, 0.2, 1.0, 0.5
-_NEAR_EDGE = 0.7
-# A step is far too short while its rise leaves the total this much the same. Then it rises ever faster.
-_HASTE, _FASTEST_RISE = 1.6, 1.5
-_SAME_DIRECTION, _SAME_LENGTH = 0.9, 0.8
+_AIMED_STEADINESS, _STEADY = 0.5, 0.85
+# The gain's change at a look, for each unit of steadiness beyond the aim. A step that is too long does more
+# harm than one that is too short, so it falls fastest, and creeps near one that has been too long.
+_CREEPING, _RISING, _FALLING = 0.05, 0.2, 1.0
+_NEAR_EDGE, _STEEPEST_FALL = 0.8, 0.6
+_HASTE, _FASTEST_RISE = 1.6, 0.75  # while the total hardly answers to the step, that rises ever faster
+_DYING_DOWN = 0.8  # the share of an oscillation that is left after a look
+_FIRST_MOVE = 1e-2  # in one lag, by the strongest pull
 # As shares of the longest move so far: what one pull may ask for, and what the strongest ever must give.
 _LONGEST_MOVE, _LEAST_MOVE = math.log(8.0), math.log(1e-6)
 _LOG_RANGE = 300.0
@@ -28,15 +28,17 @@ _LOG_RANGE = 300.0
 
 @dataclass
 class Window:
-    """The directions between two looks."""
+    """The steps between two looks: their directions, the squares of those, and their gains, each added up."""
 
     total: Floats | float = 0.0
     squares: float = 0.0
+    gains: float = 0.0
     steps: int = 0
 
-    def add(self, direction: Floats) -> None:
+    def add(self, direction: Floats, gain: float) -> None:
         self.total = self.total + direction
         self.squares += float(direction @ direction)
+        self.gains += gain
         self.steps += 1
 
     @property
@@ -47,23 +49,30 @@ class Window:
         """The cosine, if neither varies. Unlike that of single directions, no oscillation can make it 1."""
         return float(np.dot(self.total / self.steps / self.length, later.total / later.steps / later.length))
 
+    def is_unmoved(self, later: "Window") -> bool:
+        """Near the right step, the total shrinks by as much as the step grows."""
+        rise = later.gains / later.steps - self.gains / self.steps
+        return math.log(self.length) - math.log(later.length) < 0.4 * rise
+
 
 class PushedGain:
     def __init__(self) -> None:
         self.gain: float | None = None
         self.proposal: float | None = None
-        self.rise = 0.0  # the last proposal's, while the step is far too short
-        self.length_before_rise = 0.0
+        self.cap = math.inf  # on the gain, until the others' proposals have fallen too
         self.edge = math.inf  # the gain at which the last fall began
         self.has_fallen = False  # since it last rose
+        self.rise = 0.0  # at the last look, while in haste
+        self.steadiness = 0.0  # at the last look
         self.longest_move = self.strongest_pull = -math.inf  # logarithms
         self.next_look = -math.inf
-        self.last, self.window = Window(), Window()
+        self.last = Window()
+        self.window = Window()
 
     def common(self, others: float | None, own_pull: float, strongest: float) -> float:
         """The gain to step by. `others` is the proposals' mean, and `strongest` the table's longest pull."""
         if others is not None:
-            self.gain = others
+            self.gain = min(others, self.cap)
         elif self.gain is None:
             if not own_pull:
                 return 0.0
@@ -80,36 +89,49 @@ class PushedGain:
 
     def observe(self, direction: Floats, strongest: float, lag: float, now: float) -> None:
         """`direction` is where the total leads, for a step of 1."""
-        self.window.add(direction)
-        if now >= self.next_look and self.gain is not None and strongest:
+        if self.gain is None or not strongest:
+            return
+        self.window.add(direction, self.gain)
+        if self.steadiness > _STEADY and np.dot(direction, self.last.total) < 0:
+            # An oscillation has begun, and would grow manyfold before the next look. All agents see it.
+            self.cap = self.proposal = self.gain - _STEEPEST_FALL
+            self.edge = self.gain
+            self.has_fallen = True
+            self.steadiness = self.rise = 0.0
+            self.window = Window()
+        elif now >= self.next_look:
+            self.cap = math.inf
             self._look(self.gain, math.log(strongest))
-            self.last, self.window = self.window, Window()
-            self.next_look = now + _LAGS_BETWEEN_LOOKS * lag
+        else:
+            return
+        self.last, self.window = self.window, Window()
+        self.next_look = now + _LAGS_BETWEEN_LOOKS * lag
 
     def _look(self, gain: float, pull: float) -> None:
-        last, window = self.last, self.window
-        if not (0 < last.length < math.inf and 0 < window.length < math.inf):
-            self.proposal, self.rise = gain, 0.0
+        if not (0 < self.last.length < math.inf and 0 < self.window.length < math.inf):
+            self.proposal = gain
+            self.steadiness = self.rise = 0.0
             return
-        steadiness = last.steadiness(window)
-        excess = steadiness - _AIMED_STEADINESS
-        if excess < 0:
-            change = self._fall(excess, gain)
-        else:
-            change = excess * (_CREEPING if abs(gain - self.edge) < _NEAR_EDGE else _RISING)
-            self.has_fallen = False
-        if steadiness > _SAME_DIRECTION and window.length > _SAME_LENGTH * self.length_before_rise:
-            change = self.rise = min(max(_HASTE * self.rise, change), _FASTEST_RISE)
-            self.length_before_rise = max(self.length_before_rise, window.length)
-        else:
-            self.rise, self.length_before_rise = 0.0, window.length
+        self.steadiness = self.last.steadiness(self.window)
+        excess = self.steadiness - _AIMED_STEADINESS
         if excess > 0:
             self.longest_move = max(self.longest_move, gain + pull)
         self.strongest_pull = max(self.strongest_pull, pull)
+        change = self._rise(excess, gain) if excess > 0 else self._fall(excess, gain)
         self.proposal = max(gain + change, self.longest_move + _LEAST_MOVE - self.strongest_pull)
 
+    def _rise(self, excess: float, gain: float) -> float:
+        self.has_fallen = False
+        is_near_edge = abs(gain - self.edge) < _NEAR_EDGE
+        change = excess * (_CREEPING if is_near_edge else _RISING)
+        is_hasty = self.steadiness > _STEADY and self.last.is_unmoved(self.window)
+        self.rise = min(max(_HASTE * self.rise, change), _FASTEST_RISE) if is_hasty else 0.0
+        return self.rise or change
+
     def _fall(self, excess: float, gain: float) -> float:
-        is_dying_down = self.has_fallen and self.window.length < _SAME_LENGTH * self.last.length
+        is_dying_down = self.has_fallen and self.window.length < _DYING_DOWN * self.last.length
         if not self.has_fallen:
-            self.edge, self.has_fallen = gain, True
+            self.edge = gain
+        self.has_fallen = True
+        self.rise = 0.0
         return 0.0 if is_dying_down else max(excess * _FALLING, -_STEEPEST_FALL)
