@@ -4,6 +4,7 @@ import math
 from collections import deque
 
 from coordinator.actions import Action, Event, Finish, Publish, Reply
+from coordinator.agreeing import Agreeing
 from coordinator.quorum import Quorum
 from coordinator.remarks import Ledger, Refused, without_values
 from coordinator.roster import Record, Roster
@@ -55,6 +56,7 @@ class Registry:
         self.roster = Roster()
         gathers_again &= not settings.keep_departed  # the summaries count for those who are away
         self.quorum = Quorum(settings.min_nodes, self.roster, snapshot is not None, gathers_again)
+        self.agreeing = Agreeing(settings, new_job, grace)
         self.out: list[Action] = []
         self.leader = 0  # of the group whose model is shown
         self.found_after, self.grace = now + grace, grace
@@ -77,6 +79,8 @@ class Registry:
                 self._on_join(route, envelope.job, body, now)
             elif isinstance(body, m.Hello):
                 self.out.append(Reply(route, m.Job(self.settings, self.public)))
+            elif isinstance(body, m.BasisRequest):
+                self._on_basis_request(route, envelope.sender, body, now)
             elif isinstance(body, m.Farewell):
                 self._on_farewell(envelope.sender, body.error)
             elif isinstance(body, m.Query):
@@ -94,6 +98,14 @@ class Registry:
             fingerprint = body.profile.fingerprint if isinstance(body, m.Join) else 0
             self._note_refusal(envelope.sender, reason, fingerprint)
         return self._drain()
+
+    def _on_basis_request(self, route: bytes, node: Identity, request: m.BasisRequest, now: float) -> None:
+        if self.stop_by < math.inf:
+            self.out.append(Reply(route, m.Stop()))
+        elif self.schema is not None:
+            self.out.append(Reply(route, m.BasisReply(self.schema.basis)))
+        else:
+            self.out += self.agreeing.receive(route, node, request, now)
 
     def _schemas_behind(self, body: m.Body) -> set[Schema]:
         """All whose levels the refusal of this message may quote."""
@@ -119,6 +131,7 @@ class Registry:
         return "the job has no --keep-departed, so a site that has gone doesn't count"
 
     def connection_closed(self, route: bytes) -> list[Action]:
+        self.agreeing.connection_closed(route)
         record = self.roster.by_route.get(route)
         if record is not None and record.present:
             self._depart(record, "dead", "died: its connection closed")

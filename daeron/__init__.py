@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from daeron.api.agent import Agent
     from daeron.api.cluster import Cluster
     from daeron.api.consortium import Consortium
+    from daeron.api.describing import describe
     from daeron.api.fitting import fit
     from daeron.api.inputs import File
     from daeron.api.messages import ConvergenceWarning
@@ -25,6 +26,7 @@ __all__ = [
     "InputError",
     "Method",
     "Model",
+    "describe",
     "fit",
     "load",
 ]
@@ -38,6 +40,7 @@ _HOMES = {
     "File": "daeron.api.inputs",
     "Method": "daeron_node.methods.public",
     "Model": "daeron.api.model",
+    "describe": "daeron.api.describing",
     "fit": "daeron.api.fitting",
     "load": "daeron.api.model",
 }

@@ -4,9 +4,7 @@ import contextlib
 import os
 import time
 from collections.abc import Iterable, Sequence
-from typing import Any
 
-from daeron.api.inputs import unwrap
 from daeron.api.job import Job, patience
 from daeron.api.options import ChurnOption, Conditions, OwnCode
 from daeron.churn.models import plan_churn
@@ -21,12 +19,6 @@ from daeron_node.protocol.settings import Settings
 from daeron_node.records.model import Model
 
 _LOOK_EVERY = 0.1
-
-
-def source_of(data: Any) -> Source | None:
-    """None for rows from memory, which can't be read again."""
-    path, options = unwrap(data)
-    return Source(os.fspath(path), options) if isinstance(path, str | os.PathLike) else None
 
 
 def plan_of(churn: ChurnOption, names: Sequence[str], seconds: float | None, seed: int) -> Plan:

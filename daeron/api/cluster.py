@@ -5,19 +5,21 @@ import os
 import weakref
 from typing import Any, Self
 
-from daeron.api.churning import ChurningJob, plan_of, source_of
-from daeron.api.inputs import read_site
+from daeron.api.churning import ChurningJob, plan_of
+from daeron.api.inputs import Site, open_site, unwrap
 from daeron.api.messages import flags_explained, notify, warn_caller
 from daeron.api.model import Model
 from daeron.api.options import ChurnOption, like, read_conditions, read_keywords
 from daeron.churn.trace import Change
 from daeron.local.sites import align, check_two_classes
 from daeron.text.graphs import split_warning
+from daeron_node.data.load import Opened
 from daeron_node.errors import InputError
 from daeron_node.problem.coordinates import check_references
 from daeron_node.protocol.schema import Schema, listed, merge
 from daeron_node.protocol.shapes import check_capacity
 from daeron_node.protocol.state import NAME_RULE, is_valid_name
+from daeron_node.sums.samples import common_basis
 
 
 class Cluster:
@@ -42,6 +44,7 @@ class Cluster:
         self._unplayed = conditions.churn
         self._warning = ""
         self._schema: Schema | None = None
+        self._waiting: dict[str, tuple[Site, Opened]] = {}  # for the others whose rows fix a formula's knots
         self._finalizer = weakref.finalize(self, self._job.close)
 
     def __enter__(self) -> Self:
@@ -60,25 +63,36 @@ class Cluster:
     def add(self, data: Any, y: Any = None, *, name: str | None = None) -> str:
         """Starts a node on one table, and returns its name without waiting for it to join."""
         job = self._job
-        with flags_explained():
-            shard = read_site(data, y, job.settings)
-            with job.lock:
-                job.check_open()
-                name = self._new_name(name)
-                schema = merge(self._schema or shard.schema, shard.schema)
-                check_capacity(len(job.running()) + 1, schema, job.settings)
-                job.add(name, align(shard, schema), source_of(data))
-                self._schema = schema
+        with flags_explained(), job.lock:
+            job.check_open()
+            name = self._new_name(name)
+            site = Site(*unwrap(data), y=y).called(name)
+            opened = open_site(site, job.settings)
+            self._waiting[name] = site, opened
+            if self._schema or not opened.samples or len(self._waiting) >= job.settings.min_nodes:
+                self._start_waiting()
         return name
+
+    def _start_waiting(self) -> None:
+        job, waiting, self._waiting = self._job, self._waiting, {}
+        samples = [opened.samples for _, opened in waiting.values()]
+        basis = self._schema.basis if self._schema else common_basis(samples)
+        for name, (site, opened) in waiting.items():
+            shard = opened.shard(basis)
+            schema = merge(self._schema or shard.schema, shard.schema)
+            check_capacity(len(job.running()) + 1, schema, job.settings)
+            job.add(name, align(shard, schema), site.source)
+            self._schema = schema
 
     def update(self, name: str, data: Any, y: Any = None) -> None:
         """Gives a node new rows in place of its own, without its leaving the job. One that is down gets them
         when it is restarted."""
         job = self._job
         with flags_explained():
-            shard = read_site(data, y, job.settings)
+            opened = open_site(Site(*unwrap(data), y=y).called(name), job.settings)
             with job.lock:
                 self._check_name(name)
+                shard = opened.shard(self._schema.basis if self._schema else ())
                 schema = merge(self._schema or shard.schema, shard.schema)
                 check_capacity(len(job.running()), schema, job.settings)
                 job.cluster.replace_rows(name, align(shard, schema))
@@ -93,7 +107,7 @@ class Cluster:
             )
 
     def _new_name(self, name: str | None) -> str:
-        taken = self._job.cluster.processes
+        taken = {*self._job.cluster.processes, *self._waiting}
         if name is None:
             return next(free for number in itertools.count() if (free := f"node-{number}") not in taken)
         if not is_valid_name(like("", "name", name)):
@@ -156,7 +170,7 @@ class Cluster:
         with flags_explained():
             with job.lock:
                 job.check_open()
-                added = len(job.cluster.processes) - 1
+                added = len(job.cluster.processes) - 1 + len(self._waiting)
             if self._schema is None or added < job.settings.min_nodes:
                 raise InputError(
                     f"the fit begins with {job.settings.min_nodes} nodes, and {added} were added"

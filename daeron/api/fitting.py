@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from daeron.api.churning import ChurningJob, plan_of, source_of
+from daeron.api.churning import ChurningJob, plan_of
 from daeron.api.in_process import InProcessFit, needs_nodes
-from daeron.api.inputs import read_sites
+from daeron.api.inputs import Site, list_sites, read_shards
 from daeron.api.job import Job, patience
 from daeron.api.messages import flags_explained, notify, warn_caller
 from daeron.api.model import Model
@@ -55,7 +55,8 @@ def fit(
         settings, code = read_keywords({**options, **dict.fromkeys(terms)})
         conditions = read_conditions(options, seed)
         patience(seconds)
-        shards, titles = read_sites(data, y, settings, **terms)
+        shards, sites = read_shards(list_sites(data, y, **terms), settings)
+        titles = [site.title for site in sites if site.title]
         shards = check_sites(shards, titles, settings)
         hint_at_labels(shards, settings, notify)
         if not titles:
@@ -71,7 +72,7 @@ def fit(
             record, doubts = here.run(None, seconds, Watcher(settings))
             model = Model(record, here.history)
         else:
-            sources = _sources(data, bool(titles), len(shards), split, seed)
+            sources = _sources(sites, len(shards), split, seed)
             model, doubts = _on_nodes(settings, code, conditions, shards, sources, seconds, out)
     for doubt in doubts:
         warn_caller(doubt)
@@ -122,10 +123,10 @@ def _save(model: Model, out: Path) -> None:
         raise
 
 
-def _sources(data: Any, is_list: bool, count: int, split: str, seed: int) -> list[Source | None]:
-    if is_list:
-        return [source_of(table) for table in data]
-    whole = source_of(data)
+def _sources(sites: list[Site], count: int, split: str, seed: int) -> list[Source | None]:
+    if sites[0].title:
+        return [site.source for site in sites]
+    whole = sites[0].source
     return [
         whole and whole._replace(part=part, parts=count, split=split, seed=int(seed)) for part in range(count)
     ]

@@ -15,6 +15,7 @@ COMMANDS = {
     "dashboard": "serve a live page of a running job",
     "stop": "end a job",
     "forget": "stop counting a site that has gone",
+    "describe": "show the counts, means and quartiles of files, as a paper's first table",
     "predict": "apply a model to a file",
     "report": "write a page that shows a run",
     "secret": "make the secret that a job's machines share",

@@ -10,6 +10,7 @@ from daeron.text.graphs import read_topology, split_warning
 from daeron.text.read_flags import name_list
 from daeron_node.protocol.checks import check_settings
 from daeron_node.protocol.declaration import Field, Group
+from daeron_node.protocol.formula_settings import with_formula
 from daeron_node.protocol.settings import FIELDS, OWN_LOSSES, Settings, method_setting, with_auto_penalty
 
 
@@ -80,7 +81,7 @@ def settings_from(args: argparse.Namespace, **fixed: Any) -> Settings:
         given |= {"topology": graph.kind, "links": graph.links}
         if warning := split_warning(graph.links, graph.places):
             say(warning)
-    settings = Settings(**(with_auto_penalty(given) | fixed))
+    settings = Settings(**(with_formula(with_auto_penalty(given)) | fixed))
     check_settings(settings)
     return settings
 

@@ -16,14 +16,14 @@ from daeron.cli.flags import (
     bounded,
 )
 from daeron.text.read_flags import add_site_flags, site_options
-from daeron_node.data.load import load_shard
+from daeron_node.data.load import open_file
 from daeron_node.data.shard import Shard, take_part
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.errors import InputError
-from daeron_node.profiling.min_count import DEFAULT_MIN_COUNT, check_min_count
+from daeron_node.profiling.min_count import DEFAULT_MIN_COUNT, check_min_count, check_row_count
 from daeron_node.protocol.settings import Settings
 from daeron_node.runtime.faults import Faults
-from daeron_node.runtime.node import run_node
+from daeron_node.runtime.node import Agree, run_node
 from daeron_node.runtime.objectives import hint_at_labels, read_options
 from daeron_node.runtime.options import NodeOptions
 from daeron_node.runtime.ranks import PLACEHOLDER, find_rank
@@ -123,11 +123,17 @@ def main(args: argparse.Namespace) -> int:
     revisions = itertools.count()
     say_once = functools.lru_cache(maxsize=64)(say)  # a followed file is read again and again
 
-    def load(settings: Settings) -> tuple[Shard, int]:
+    def load(settings: Settings, agree: Agree) -> tuple[Shard, int]:
         if args.data is None:
             return paper_shard(args.synthetic, args.seed), 0
         options = read_options(settings, site_options(args))
-        shard = load_shard(args.data, options, say_once, growing=args.follow)
+        if not (part or options.site):  # the parts of one file are no sites
+            options = options._replace(site=args.name)
+        opened = open_file(args.data, options, say_once, growing=args.follow)
+        if samples := opened.samples:
+            samples.part = part or samples.part
+            check_row_count(int(samples.rows.sum()), _min_count(args), args.data)
+        shard = opened.shard(agree(samples) if samples else ())
         hint_at_labels([shard], settings, say_once)
         if part:
             shard = take_part(shard, *part, args.split, args.seed)

@@ -65,7 +65,7 @@ class Nodes:
     def prepare(self, name: str, path: str = "") -> Site:
         """A node beyond those planned: on a file, or as one more agent of the paper's problem."""
         settings, first = self.cluster.settings, self.planned[0].shard
-        site = added_site(self.args, settings, name, path, self.cluster.warn)
+        site = added_site(self.args, settings, name, path, self.cluster.warn, first.schema.basis)
         schema = merge(first.schema, site.shard.schema)
         check_capacity(len(self.sites) + 1, schema, settings)
         self.sites[name] = site = site._replace(shard=align(site.shard, schema))

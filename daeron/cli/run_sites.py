@@ -6,17 +6,20 @@ import re
 from typing import NamedTuple
 
 from daeron.cli.console import say
-from daeron.local.sites import check_sites, deal_out, node_names
+from daeron.local.sites import check_sites, deal_out, each_passing, node_names, options_by_file, site_names
 from daeron.results.sources import Source
 from daeron.text.read_flags import site_options
+from daeron_node.data.load import Opened, open_file
 from daeron_node.data.options import Notify, ReadOptions
 from daeron_node.data.shard import Shard
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.errors import InputError
+from daeron_node.formula.basis import Basis
 from daeron_node.limits import MAX_NODES
 from daeron_node.model.families import traits_of
 from daeron_node.protocol.settings import Settings
 from daeron_node.runtime.objectives import read_options
+from daeron_node.sums.samples import common_basis
 
 
 class Site(NamedTuple):
@@ -32,7 +35,8 @@ class Site(NamedTuple):
 
 def plan_sites(args: argparse.Namespace, settings: Settings) -> list[Site]:
     found = _from_files(args, settings) if args.files else _synthetic(args, settings)
-    shards = check_sites([shard for shard, _ in found], args.files if len(args.files) > 1 else [], settings)
+    titles = [source.path for _, source in found] if len(args.files) > 1 else []
+    shards = check_sites([shard for shard, _ in found], titles, settings)
     return [
         Site(name, shard, args.hubs is not None and number >= args.hubs, found[number][1])
         for number, (name, shard) in enumerate(zip(node_names(len(found)), shards, strict=True))
@@ -44,13 +48,15 @@ def can_generate(args: argparse.Namespace, name: str) -> bool:
     return not args.files and re.fullmatch(r"node-(0|[1-9][0-9]{0,5})", name) is not None
 
 
-def added_site(args: argparse.Namespace, settings: Settings, name: str, path: str, notify: Notify) -> Site:
+def added_site(
+    args: argparse.Namespace, settings: Settings, name: str, path: str, notify: Notify, basis: Basis = ()
+) -> Site:
     if can_generate(args, name):
         source = Source(part=int(name.removeprefix("node-")), seed=args.seed)
         shard = paper_shard(source.part, args.seed)
     elif os.path.isfile(path := os.path.expanduser(path)):
-        source = Source(path, site_options(args))
-        shard = _load(source, settings, notify)
+        source = Source(path, site_options(args)._replace(site=site_names([path])[0]))
+        shard = _open(source, settings, notify).shard(basis)
     else:
         raise InputError(f"a new node needs the path of a data file, which {path!r} is not")
     return Site(name, shard, args.hubs is not None, source)
@@ -58,7 +64,13 @@ def added_site(args: argparse.Namespace, settings: Settings, name: str, path: st
 
 def _synthetic(args: argparse.Namespace, settings: Settings) -> list[tuple[Shard, Source]]:
     chooses = settings.target not in ("", "y") or settings.columns or settings.drop or settings.has_row_terms
-    if traits_of(settings.loss).target_kind != "number" or chooses or settings.reference:
+    if (
+        traits_of(settings.loss).target_kind != "number"
+        or chooses
+        or settings.reference
+        or settings.formula
+        or settings.where
+    ):
         raise InputError(
             "name a data file: without one, the problem is the paper's regression of y on x0 to x19"
         )
@@ -72,7 +84,12 @@ def _from_files(args: argparse.Namespace, settings: Settings) -> list[tuple[Shar
         raise InputError(f"{len(files):,} files are past the limit of {MAX_NODES:,} nodes")
     if len(files) > 1 and args.nodes not in (None, len(files)):
         raise InputError(f"{len(files)} files are one node each, so --nodes can't be {args.nodes}")
-    found = [(_load(source, settings, say), source) for source in (Source(path, site) for path in files)]
+    sources = [
+        Source(path, options) for path, options in zip(files, options_by_file(files, site), strict=True)
+    ]
+    opened = each_passing(sources, lambda source: _open(source, settings, say), say)
+    basis = common_basis([each.samples for each in opened.values()])
+    found = [(opened.pop(number).shard(basis), sources[number]) for number in list(opened)]
     if len(files) > 1:
         return found
     (whole, source), count = found[0], args.nodes or 8
@@ -83,10 +100,8 @@ def _from_files(args: argparse.Namespace, settings: Settings) -> list[tuple[Shar
     ]
 
 
-def _load(source: Source, settings: Settings, notify: Notify) -> Shard:
-    from daeron_node.data.load import load_shard
-
-    return load_shard(source.path, read_options(settings, source.options), notify)
+def _open(source: Source, settings: Settings, notify: Notify) -> Opened:
+    return open_file(source.path, read_options(settings, source.options), notify)
 
 
 def _flags(source: Source) -> list[str]:

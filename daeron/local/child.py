@@ -75,7 +75,7 @@ class Child:
         self.shards.clear()
         run_node(
             options,
-            lambda _: (inherited, 0) if inherited else load_parked_shard(key),
+            lambda *_: (inherited, 0) if inherited else load_parked_shard(key),
             self._say,
             self.lifeline,
         )

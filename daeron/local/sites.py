@@ -1,11 +1,15 @@
 """Checks on a local job's shards, made before any process starts."""
 
-from collections.abc import Sequence
+import os
+import re
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
+from daeron_node.data.derive import NoRowPasses
 from daeron_node.data.index_base import settle_bases
-from daeron_node.data.options import Notify
+from daeron_node.data.options import Notify, ReadOptions
 from daeron_node.data.shard import Shard, split_shard, take_columns, why_fewer_parts
 from daeron_node.errors import InputError
 from daeron_node.model.families import traits_of
@@ -15,9 +19,46 @@ from daeron_node.protocol.schema import Column, Schema, match_names, merge, posi
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import check_capacity
 
+Site = TypeVar("Site")
+T = TypeVar("T")
+_ENDINGS = re.compile(r"(\.[A-Za-z]+)?(\.gz)?$")
+
 
 def node_names(count: int) -> list[str]:
     return [f"node-{number}" for number in range(count)]
+
+
+def site_names(paths: Sequence[str | None]) -> list[str]:
+    """What `site` stands for in each table: its file's name without the endings, or else its node's."""
+    if not all(paths):
+        return node_names(len(paths))
+    whole = [os.path.normpath(path or "") for path in paths]
+    stems = [_ENDINGS.sub("", os.path.basename(path)) or path for path in whole]
+    return next(names for names in (stems, whole, node_names(len(paths))) if len(set(names)) == len(names))
+
+
+def options_by_file(files: Sequence[str], options: ReadOptions) -> list[ReadOptions]:
+    """Each of several files is a site, with a name. The parts of one file are none."""
+    if len(files) == 1:
+        return [options]
+    if options.site:
+        raise InputError("--site names one file's site; several files are each called by their own names")
+    return [options._replace(site=name) for name in site_names(files)]
+
+
+def each_passing(sites: Sequence[Site], read: Callable[[Site], T], notify: Notify) -> dict[int, T]:
+    """By the site's number. A site of which no row passes the filter is left out, unless all are."""
+    found, refusals = {}, []
+    for number, site in enumerate(sites):
+        try:
+            found[number] = read(site)
+        except NoRowPasses as error:
+            refusals.append(error)
+    if not found:
+        raise refusals[0]
+    for refusal in refusals:
+        notify(f"{refusal}, so that site is left out")
+    return found
 
 
 def deal_out(
@@ -82,7 +123,14 @@ def align(shard: Shard, job: Schema) -> Shard:
         for column, place in zip(job.columns, places, strict=True)
         if place is not None
     )
-    schema = job._replace(columns=columns, labels=labels)
+    interactions = tuple(
+        tuple(
+            Column(name, _shared(levels, mine.levels))
+            for (name, levels), mine in zip(whole, part, strict=True)
+        )
+        for whole, part in zip(job.interactions, own.interactions, strict=True)
+    )
+    schema = job._replace(columns=columns, labels=labels, interactions=interactions)
     order = positions(schema, own)
     in_order = np.array_equal(order, np.arange(len(order)))
     return shard._replace(

@@ -11,8 +11,10 @@ import numpy as np
 from daeron_node.data.options import ReadOptions
 from daeron_node.data.shard import Shard, split_shard
 from daeron_node.errors import InputError
+from daeron_node.formula.basis import Basis
 from daeron_node.protocol.settings import Settings
 from daeron_node.records.files import Warn
+from daeron_node.records.formula import basis_from_json, basis_json
 from daeron_node.records.log import EventLog
 
 _SAMPLE_ROWS = 256
@@ -47,7 +49,9 @@ def note_sources(out: Path, sources: Mapping[str, tuple[Source, Shard]], warn: W
         given = source.options._asdict().items()
         options = {key: value for key, value in given if value != ReadOptions._field_defaults[key]}
         path = source.path and os.path.abspath(source.path)
-        return {"node": name, **source._asdict(), "path": path, "options": options, "sums": _sums(shard)}
+        return {"node": name, **source._asdict(), "path": path, "options": options, "sums": _sums(shard)} | (
+            {"basis": basis_json(shard.schema.basis)} if shard.schema.basis else {}
+        )
 
     note(out, "source", (fields(name, *each) for name, each in sources.items()), warn)
 
@@ -71,7 +75,7 @@ class Reader:
         self.settings = settings
         self.parts: dict[Source, list[Shard]] = {}
 
-    def read(self, source: Source) -> Shard:
+    def read(self, source: Source, basis: Basis = ()) -> Shard:
         from daeron_node.data.load import load_shard
         from daeron_node.data.synthetic import paper_shard
         from daeron_node.runtime.objectives import read_options
@@ -81,7 +85,9 @@ class Reader:
         if (key := source._replace(part=0)) not in self.parts:
             if not os.path.isfile(source.path):  # a pipe would never end
                 raise InputError(f"{source.path} is no file on this machine")
-            whole = load_shard(source.path, read_options(self.settings, source.options), lambda _: None)
+            whole = load_shard(
+                source.path, read_options(self.settings, source.options), lambda _: None, basis=basis
+            )
             self.parts[key] = split_shard(whole, source.parts, source.split, source.seed)
         return self.parts[key][source.part]
 
@@ -91,7 +97,8 @@ class Reader:
             given = event["options"].items()
             options = ReadOptions(**{key: tuple(it) if isinstance(it, list) else it for key, it in given})  # type: ignore[arg-type]
             source = Source._make(options if key == "options" else event[key] for key in Source._fields)
-            shard = self.read(source)
+            formula = self.settings.formula
+            shard = self.read(source, basis_from_json(formula, event.get("basis")) if formula else ())
             same = all(map(math.isclose, _sums(shard), event["sums"]))
         except InputError:
             raise

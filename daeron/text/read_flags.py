@@ -17,6 +17,11 @@ def add_site_flags(parser: "argparse._ActionsContainer") -> None:
     add("--names", type=name_list, metavar="A,B", help="names for all its columns, in order")
     add("--missing", action="append", metavar="TEXT", help="one more spelling of a missing cell; repeatable")
     add("--missing-in", action="append", metavar="COL=TEXT", help="the same for one column; repeatable")
+    add(
+        "--site",
+        metavar="NAME",
+        help="what `site` stands for in a formula (default: the file's or node's name)",
+    )
     add("--sheet", metavar="NAME", help="a workbook's sheet (default: the first that holds anything)")
     add("--index-base", choices=("0", "1"), help="the first index of a LIBSVM file that has no index 0")
     add(
@@ -46,6 +51,7 @@ def site_options(namespace: argparse.Namespace) -> ReadOptions:
         missing=tuple(given.get("missing") or ()),
         missing_in=tuple(given.get("missing_in") or ()),
         not_missing=tuple(given.get("not_missing") or ()),
+        site=given.get("site") or "",
         sheet=given.get("sheet") or "",
         index_base=given.get("index_base") or "",
     )

@@ -1,8 +1,12 @@
 """Turns a table into a shard: the rows that a fit can use, with a feature for each level."""
 
+from functools import reduce
+
 import numpy as np
 
+from daeron_node.data.budget import check_cells
 from daeron_node.data.checks import check_levels, check_signs
+from daeron_node.data.derive import check_finite, derived, filtered, interaction_columns, without_inputs
 from daeron_node.data.design import design_matrix, with_levels
 from daeron_node.data.groups import group_codes
 from daeron_node.data.not_data import without_counters, without_totals
@@ -11,7 +15,10 @@ from daeron_node.data.shard import Shard
 from daeron_node.data.shares import split_shares, with_shares_as_numbers
 from daeron_node.data.table import Field, Mask, Table, TypedColumn
 from daeron_node.errors import InputError
+from daeron_node.formula.basis import Basis, check_basis
+from daeron_node.formula.terms import parse_formula
 from daeron_node.limits import check_level_count
+from daeron_node.protocol.interactions import title_of, width_of
 from daeron_node.protocol.names import arranged
 from daeron_node.protocol.schema import (
     Column,
@@ -26,36 +33,56 @@ from daeron_node.protocol.schema import (
 _MOST_NAMED = 10
 
 
-def assemble(table: Table, options: ReadOptions) -> Shard:
+def assemble(table: Table, options: ReadOptions, basis: Basis = ()) -> Shard:
+    return shard_of(chosen_rows(table, options), options, basis)
+
+
+def chosen_rows(table: Table, options: ReadOptions) -> Table:
+    """The table's data that passes the filter."""
     table = without_totals(table)
     if not (options.columns or options.every_column or table.is_array):
         table = without_counters(table)
+    return filtered(table, options.where)
+
+
+def shard_of(table: Table, options: ReadOptions, basis: Basis) -> Shard:
+    """Of the chosen rows."""
+    if options.formula:
+        check_basis(options.formula, basis)
+        table = derived(table, parse_formula(options.formula), basis, options.target_kind)
+    table = without_inputs(table)
     complete = _complete_rows(table)
     rows = _without_empty_exposures(table, complete, options)
     check_signs(table, rows, options.target_kind)
     rows = _without_zero_weights(table, rows)
+    for field, column in table.columns.items():
+        if field.use is not None:
+            check_finite(table, field.name, column, rows)
     rows = _with_time_at_risk(table, rows, options)
     table, rounding = with_shares_as_numbers(table, rows, options)
     columns = _with_arranged_levels(table, rows, options)
-    schema = validate(_schema(table, columns, options))
-    if text := [f"{quoted(name)} ({len(levels):,})" for name, levels in schema.columns if levels]:
+    schema = validate(_schema(table, columns, options)._replace(basis=basis))
+    text = [f"{quoted(name)} ({len(levels):,})" for name, levels in schema.columns if levels]
+    if text and not options.formula:
         more = f" and {len(text) - _MOST_NAMED:,} more" if len(text) > _MOST_NAMED else ""
         table.notify(f"text columns get one feature for each level: {', '.join(text[:_MOST_NAMED])}{more}")
 
     if table.sparse:
         features = table.sparse[0].keep(rows).features(feature_count(schema))
     else:
-        features = design_matrix([columns[field] for field in table.with_role("feature")], rows)
+        main = [columns[field] for field in table.with_role("feature")]
+        features = design_matrix([*main, *_products(table, columns, schema, rows)], rows)
     terms = {
         field.role: column.values[rows].astype(np.float64, copy=False)
         for field, column in columns.items()
-        if field.role not in ("feature", *GROUP_TERMS)
+        if field.role not in ("feature", "factor", *GROUP_TERMS)
     }
-    offset = terms.get("offset")
+    offsets = [terms[role] for role in ("offset", "shift") if role in terms]
     if "exposure" in terms:
-        offset = np.log(terms["exposure"]) + (0.0 if offset is None else offset)
+        offsets.append(np.log(terms["exposure"]))
+    offset = reduce(np.add, offsets) if offsets else None
     target = terms["target"] if "target" in terms else np.zeros(len(features))
-    dropped = table.rows - int(np.count_nonzero(complete))
+    dropped = table.undecided_rows + table.rows - int(np.count_nonzero(complete))
     shard = Shard(features, target, schema, terms.get("weights"), offset, dropped, table.units)
     shard = shard._replace(
         time=terms.get("time"),
@@ -64,6 +91,19 @@ def assemble(table: Table, options: ReadOptions) -> Shard:
         cluster=group_codes(table, "cluster", rows),
     )
     return shard if rounding is None else split_shares(shard, rounding)
+
+
+def _products(
+    table: Table, columns: dict[Field, TypedColumn], schema: Schema, rows: Mask
+) -> list[TypedColumn]:
+    """The features of the interactions."""
+    check_cells(table.rows, sum(map(width_of, schema.interactions)))
+    products = []
+    for fields, interaction in zip(table.interactions, schema.interactions, strict=True):
+        for column in interaction_columns([columns[field] for field in fields]):
+            check_finite(table, title_of(interaction), column, rows)
+            products.append(column)
+    return products
 
 
 def _with_arranged_levels(table: Table, rows: Mask, options: ReadOptions) -> dict[Field, TypedColumn]:
@@ -82,7 +122,7 @@ def _with_arranged_levels(table: Table, rows: Mask, options: ReadOptions) -> dic
 def _schema(table: Table, columns: dict[Field, TypedColumn], options: ReadOptions) -> Schema:
     named = {field: Column(field.name, tuple(column.levels or ())) for field, column in columns.items()}
     features = tuple(named[field] for field in table.with_role("feature"))
-    schema = table.sparse[1] if table.sparse else compact(Schema("", features))
+    schema = table.sparse[1] if table.sparse else compact(Schema("", features, formula=options.formula))
     terms = {field.role: column for field, column in named.items() if field.role != "feature"}
     target, offset, exposure = (terms.get(role, Column("")) for role in ("target", "offset", "exposure"))
     return schema._replace(
@@ -93,6 +133,7 @@ def _schema(table: Table, columns: dict[Field, TypedColumn], options: ReadOption
         exposure=exposure.name,
         orders=tuple(sorted(Column(it.name, tuple(own.order)) for it, own in columns.items() if own.order)),
         event=options.event,
+        interactions=tuple(tuple(map(named.__getitem__, fields)) for fields in table.interactions),
     )
 
 
@@ -122,7 +163,7 @@ def _complete_rows(table: Table) -> Mask:
 
 def _advice(table: Table, worst: list[Field]) -> str:
     """Names the fewest of the emptiest features without which most rows would stay."""
-    features = [field for field in worst if field.role == "feature"][:_MOST_NAMED]
+    features = [field for field in worst if field.role == "feature" and field.use is None][:_MOST_NAMED]
     gaps = sum((table.columns[field].missing for field in worst), np.zeros(table.rows, dtype=np.int32))
     kept = []
     for field in features:

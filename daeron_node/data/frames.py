@@ -29,7 +29,9 @@ def is_frame(data: Any) -> bool:
 def read_memory(X: Any, selection: Selection) -> Table:
     if hasattr(X, "tocsr"):
         model = selection.model
-        if not selection.options.text and not (model and any(column.levels for column in model.columns)):
+        if not (selection.options.text or selection.inputs) and not (
+            model and any(column.levels for column in model.columns)
+        ):
             from daeron_node.data.matrix import read_matrix
 
             return read_matrix(X, selection)
@@ -43,7 +45,7 @@ def read_memory(X: Any, selection: Selection) -> Table:
     rows = None if fields or not frame.keys else len(frame.fetch([0])[0])
     if not frame.keys and hasattr(X, "shape"):
         rows = X.shape[0]
-    table = table_of(columns, selection, rows)
+    table = selection.with_site(table_of(columns, selection, rows))
     return replace(table, is_array=frame.keys == list(range(len(frame.keys))))
 
 

@@ -1,12 +1,13 @@
 """Which columns a formula and a filter read, and as what."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from daeron_node.formula.expressions import FACTORS, Use, arguments, parse_filter, uses
-from daeron_node.formula.syntax import Node
+from daeron_node.errors import InputError
+from daeron_node.formula.expressions import FACTORS, Use, arguments, nearest, parse_filter, uses
+from daeron_node.formula.syntax import Node, Place
 from daeron_node.formula.terms import ROLE_KINDS, Formula, parse_formula, variable_uses
-from daeron_node.protocol.schema import Schema, coded_columns
+from daeron_node.protocol.schema import Schema, coded_columns, listed, name_key, quoted
 
 SITE = "site"  # stands for the site's name, in a table that has no such column
 
@@ -17,8 +18,10 @@ class Input(NamedTuple):
     known_levels: tuple[str, ...] = ()
 
 
-def inputs_for_fit(formula: Formula | None, where: str) -> list[Input]:
+def inputs_for_fit(formula: Formula | None, where: str, by: str = "") -> list[Input]:
     found = list(uses(parse_filter(where))) if where else []
+    if by:
+        found.append(Use(Node("name", by, Place("--by", by, 0, len(by))), "text"))
     if formula:
         found += [use for variable in formula.variables for use in variable_uses(variable)]
         found += _other_uses(formula)
@@ -36,6 +39,16 @@ def inputs_for_model(model: Schema) -> list[Input]:
             (use,) = uses(variable)
             inputs[use.node.value, use.kind] = Input(use, "text" if known else "number", known)
     return list(inputs.values())
+
+
+def no_such_column(node: Node, names: Sequence[str], advice: str) -> InputError:
+    if name_key(node.value) == SITE:
+        hint = ". It stands for the site's name only with a table for each site, or with --site NAME"
+    else:
+        hint = nearest(node.value, names) or f"; the columns are {listed(filter(None, names), 20)}{advice}"
+    if node.place.flag == "--where" and "?" not in hint:
+        hint += f". A level goes between quotes, as in {quoted(node.value)}"
+    return node.error(f"there is no column {quoted(node.value)}{hint}")
 
 
 def not_in_dot(formula: Formula) -> list[str]:

@@ -3,42 +3,62 @@
 import contextlib
 import io
 import os
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.data.assemble import assemble
+from daeron_node.data.assemble import assemble, chosen_rows, shard_of
 from daeron_node.data.budget import check_cells
 from daeron_node.data.delimited import read_delimited
+from daeron_node.data.derive import NoRowPasses
 from daeron_node.data.extras import require
 from daeron_node.data.formats import TITLES, binary_format
 from daeron_node.data.frames import read_memory
 from daeron_node.data.options import FORMATS, Notify, ReadOptions
+from daeron_node.data.samples import FormulaSamples
 from daeron_node.data.selection import Apart, Selection
 from daeron_node.data.shard import Shard
 from daeron_node.data.source import Source, unpacked
 from daeron_node.data.table import Table
 from daeron_node.errors import InputError
+from daeron_node.formula.basis import Basis, learnt_in
 from daeron_node.limits import LEAST_MAGNITUDE, MAX_MAGNITUDE, check_feature_count
 from daeron_node.protocol.schema import Schema, feature_names, listed, numbered
 
 Path = str | os.PathLike[str]
 
 
-def load_shard(path: Path, options: ReadOptions, notify: Notify, *, growing: bool = False) -> Shard:
-    """The complete rows of a file. Notices and errors start with the path.
+class Opened(NamedTuple):
+    """A site's rows, read and filtered. A formula may yet need constants from the rows of all sites."""
+
+    shard: Callable[[Basis], Shard]
+    samples: FormulaSamples | None = None  # from which the sites agree on those
+
+
+def load_shard(
+    path: Path, options: ReadOptions, notify: Notify, *, growing: bool = False, basis: Basis = ()
+) -> Shard:
+    return open_file(path, options, notify, growing=growing).shard(basis)
+
+
+def open_file(path: Path, options: ReadOptions, notify: Notify, *, growing: bool = False) -> Opened:
+    """For the complete rows of a file. Notices and errors start with the path.
 
     If the file is `growing`, a last row of text that has no line end yet is ignored.
     """
-    table = read_file(path, options, notify, growing=growing)
-    with _naming(path):
-        return _with_tiny_columns_named(assemble(table, options), table.notify)
+    return _opened(read_file(path, options, notify, growing=growing), options, partial(_naming, path))
 
 
 def shard_from_memory(X: Any, y: Any, options: ReadOptions, notify: Notify, **terms: Any) -> Shard:
-    """The complete rows of a 2-D array, a sparse matrix, a data frame or a dictionary of columns.
+    return open_memory(X, y, options, notify, **terms).shard(())
+
+
+def open_memory(X: Any, y: Any, options: ReadOptions, notify: Notify, **terms: Any) -> Opened:
+    """For the complete rows of a 2-D array, a sparse matrix, a data frame or a dictionary of columns.
 
     Without `y`, the target is a column of X. `terms` are values for any of ROW_TERMS.
     A clean C-ordered float64 array is not copied.
@@ -46,9 +66,32 @@ def shard_from_memory(X: Any, y: Any, options: ReadOptions, notify: Notify, **te
     target = None if options.target_kind == "none" else y
     given = terms | {"target": target}
     apart = {role: values for role, values in given.items() if values is not None}
-    shard = _wrap_clean_array(X, apart, options)
-    shard = shard or assemble(read_memory(X, Selection(options, notify, apart=apart)), options)
-    return _with_tiny_columns_named(shard, notify)
+    if shard := _wrap_clean_array(X, apart, options):
+        return _finished(_with_tiny_columns_named(shard, notify))
+    return _opened(read_memory(X, Selection(options, notify, apart=apart)), options, contextlib.nullcontext)
+
+
+def _opened(table: Table, options: ReadOptions, naming: Callable[[], AbstractContextManager[None]]) -> Opened:
+    def shard(basis: Basis) -> Shard:
+        with naming():
+            return _with_tiny_columns_named(shard_of(table, options, basis), table.notify)
+
+    with naming():
+        table = chosen_rows(table, options)
+        if learnt_in(options.formula):
+            return Opened(shard, FormulaSamples(table, options.formula, options.target_kind))
+    return _finished(shard(()))
+
+
+def _finished(shard: Shard) -> Opened:
+    """It doesn't hold on to the table."""
+    return Opened(lambda basis: shard)
+
+
+def read_chosen_rows(path: Path, options: ReadOptions, notify: Notify) -> Table:
+    table = read_file(path, options, notify)
+    with _naming(path):
+        return chosen_rows(table, options)
 
 
 def _wrap_clean_array(X: Any, apart: Apart, options: ReadOptions) -> Shard | None:
@@ -57,6 +100,8 @@ def _wrap_clean_array(X: Any, apart: Apart, options: ReadOptions) -> Shard | Non
     if type(X) is not np.ndarray or X.ndim != 2 or X.dtype.kind not in "fiub" or not X.size:
         return None
     names_columns = options.columns or options.drop or options.text or options.numbers or options.names
+    if selection.formula or selection.inputs:
+        return None
     if names_columns or options.missing or options.missing_in or selection.terms or selection.wants_target:
         return None
     check_feature_count(X.shape[1])
@@ -103,10 +148,11 @@ def read_file(
     selection = Selection(options, lambda message: notify(f"{os.fspath(path)}: {message}"), model)
     if os.path.isdir(path):
         with _naming(path):
-            return _read_folder(os.fspath(path), selection)
+            return selection.with_site(_read_folder(os.fspath(path), selection))
     with _naming(path), open(path, "rb") as file:
         kind = options.format if options.format in TITLES else binary_format(file)
-        return _read_binary(kind, file, selection) if kind else _read_text(file, selection, growing)
+        table = _read_binary(kind, file, selection) if kind else _read_text(file, selection, growing)
+        return selection.with_site(table)
 
 
 def _read_binary(kind: str, file: io.BufferedReader, selection: Selection) -> Table:
@@ -164,7 +210,8 @@ def _naming(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{os.fspath(path)}: {error}") from None
+        kind = NoRowPasses if isinstance(error, NoRowPasses) else InputError
+        raise kind(f"{os.fspath(path)}: {error}") from None
     except FileNotFoundError:
         raise InputError(f"{os.fspath(path)}: there is no such file") from None
     except OSError as error:

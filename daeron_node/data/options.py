@@ -47,3 +47,8 @@ class ReadOptions(NamedTuple):
     entry: str = ""
     strata: str = ""
     cluster: str = ""
+    formula: str = ""
+    where: str = ""
+    by: str = ""  # the column whose groups are described
+
+    site: str = ""  # each site's own: the level of the column `site`, where the table has no such column

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -39,7 +40,9 @@ class FormulaSamples(Samples):
         self.table, self.formula, self.target_kind = table, formula, target_kind
         self.basis: Basis = ()
         self.part = (0, 1)  # which of how many nodes that all read this table
-        with_gaps = derived(table, parse_formula(formula), (), target_kind)
+        with_gaps = derived(
+            replace(table, notify=lambda message: None), parse_formula(formula), (), target_kind
+        )
         self.rows = ~with_gaps.incomplete()
         for role in ("weights", "exposure"):
             for column in with_gaps.with_role(role).values():

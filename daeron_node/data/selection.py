@@ -1,15 +1,18 @@
 """Which of a table's columns are used, and as what."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from daeron_node.data.cells import Missing, clean_text
+from daeron_node.data.inputs import SITE, Input, inputs_for_fit, inputs_for_model, no_such_column, not_in_dot
 from daeron_node.data.options import GROUP_TERMS, ROW_TERMS, TARGET_KINDS, Notify, ReadOptions
-from daeron_node.data.table import Field
+from daeron_node.data.table import Field, Table, TypedColumn
 from daeron_node.errors import InputError
+from daeron_node.formula.terms import Formula, main_effects, parse_formula
 from daeron_node.limits import check_column_count
 from daeron_node.protocol.schema import (
     Column,
@@ -37,11 +40,18 @@ class Selection:
         if options.index_base not in ("", "0", "1"):
             raise InputError(f"--index-base is 0 or 1, not {options.index_base!r}")
         apart = apart or {}
+        text = model.formula if model else options.formula
+        self.formula = parse_formula(text) if text else None
+        response = self.formula.response if self.formula and not model else None
+        if response is not None and response.kind == "name":
+            options = options._replace(target=response.value)
         self.options, self.notify, self.model = options, notify, model
         self.missing = Missing(options)
         self._unlabelled = set(map(name_key, options.numbers))
         # The target and the row terms that are to be found among the table's columns.
         self.wants_target = model is None and options.target_kind != "none" and "target" not in apart
+        if self.formula and not model:
+            self._settle_target(self.formula, "target" in apart)
         names = {role: getattr(model or options, role, "") for role in ROW_TERMS}
         self.terms: dict[str, str] = {
             role: name for role, name in names.items() if name and role not in apart
@@ -52,15 +62,35 @@ class Selection:
             name = names.get(role, options.target) or (clean_text(own) if isinstance(own, str) else "")
             self.apart[self.field(role, name or ("y" if role == "target" else role), -1)] = values
 
+    def _settle_target(self, formula: Formula, comes_apart: bool) -> None:
+        """A left side that is a plain column is read as any target is."""
+        if formula.response is None and formula.survival is None:
+            if self.wants_target and not self.options.target:
+                raise InputError("--formula needs the target before its ~, as in y ~ age + arm")
+        elif comes_apart and self.options.target != "y":
+            raise InputError("the formula's left side is the target, so pass no y; or leave that side empty")
+        elif not self.options.target:
+            self.wants_target = False
+
+    @cached_property
+    def inputs(self) -> list[Input]:
+        """What the formula and the filter read."""
+        if self.model:
+            return inputs_for_model(self.model) if self.formula else []
+        return inputs_for_fit(self.formula, self.options.where, self.options.by)
+
     @cached_property
     def model_columns(self) -> tuple[Column, ...]:
-        return with_names(self.model).columns if self.model else ()
+        """Those that are read as they stand."""
+        made = set(main_effects(self.formula)) if self.formula else set()
+        return tuple(it for it in with_names(self.model).columns if it.name not in made) if self.model else ()
 
     @cached_property
     def expected_names(self) -> set[str]:
         """The keys of names that a header would hold."""
         options = self.options
         names = [c.name for c in self.model_columns] if self.model else [options.target, *options.columns]
+        names += [each.use.node.value for each in self.inputs]
         return set(map(name_key, [*names, *self.terms.values()])) - {""}
 
     def field(self, role: str, name: str, index: int, kind: str = "", levels: tuple[str, ...] = ()) -> Field:
@@ -79,7 +109,7 @@ class Selection:
 
     def column_names(self, keys: Sequence[Any]) -> list[str]:
         """The names that the flags refer to. None among a frame's keys is a column that is left out."""
-        width, model = len(keys), self.model
+        width, model = len(keys), None if self.formula else self.model
         check_column_count(width // 2)
         if given := self.given_names(width):
             return given
@@ -101,7 +131,7 @@ class Selection:
     def positional_names(self, width: int) -> list[str]:
         """Names for columns that have none."""
         first = 0
-        if model := self.model:
+        if (model := self.model) and not self.formula:
             if width == column_count(model) and not self.terms and model.width in (0, width):
                 return [column.name for column in self.model_columns]
             if model.width and width != model.width and not self.terms:
@@ -116,9 +146,10 @@ class Selection:
         return names
 
     def pick(self, names: Sequence[str], advice: str = "", stored_index: Collection[int] = ()) -> list[Field]:
-        """The features, the row terms, then the target. Columns with an empty name are passed over.
+        """The features, the inputs, the row terms, then the target.
 
-        So are those of a frame's stored index, unless a flag names them.
+        Columns with an empty name are passed over. So are those of a frame's stored index, unless a
+        flag names them.
         """
         terms = [
             self.field(role, names[place], place)
@@ -127,8 +158,9 @@ class Selection:
                 f"the model's {role}" if self.model else f"--{role}", [name], names, advice
             )
         ]
+        inputs = self._pick_inputs(names, advice)
         if self.model:
-            return self._pick_for_model(names, advice) + terms
+            return self._pick_for_model(names, advice) + inputs + terms
         options = self.options
         taken = {field.index: field.role for field in terms}
         target = self._find_target(names, advice, {*taken, *stored_index})
@@ -151,6 +183,10 @@ class Selection:
         if target is not None and target in dropped:
             raise InputError(f"--drop names the target {quoted(names[target])}")
         unused = {*dropped, target, *(taken.keys() - set(chosen))}  # --columns may make a row term a feature
+        named = not_in_dot(self.formula) if self.formula else [options.by] * bool(options.by)
+        unused |= {match_names([name], names)[0] for name in named}
+        if self.formula and not self.formula.has_dot:
+            unused |= set(range(len(names)))
         if not chosen and (index := set(stored_index) - {*unused, *text, *numbers}):
             unused |= index
             if named := [names[place] for place in sorted(index) if names[place]]:
@@ -161,14 +197,45 @@ class Selection:
             if names[index] and index not in unused
         ]
         check_column_count(len(fields))
-        if not fields:
+        if not (fields or self.formula):
             hint = "; if the file has more columns, name its separator with --sep" * (len(names) == 1)
             if options.target_kind == "none":
                 raise InputError(f"no column is left as a feature{hint}")
             self.notify(f"no column is left as a feature, so the model has only an intercept{hint}")
         if target is not None:
             terms.append(self.field("target", names[target], target))
-        return fields + terms
+        return fields + inputs + terms
+
+    def _pick_inputs(self, names: Sequence[str], advice: str) -> list[Field]:
+        """`site` gets no field if it stands for the site's name."""
+        if self.formula and not self.model:
+            target = [self.formula.response] if self.wants_target else []
+            for node in (*filter(None, target), *self.formula.removed):
+                if match_names([node.value], names)[0] is None:
+                    raise no_such_column(node, names, advice)
+        fields, text = [], set(map(name_key, self.options.text))
+        for (node, use), kind, levels in self.inputs:
+            if (place := match_names([node.value], names)[0]) is not None:
+                kind = kind or "text" * (name_key(node.value) in text)
+                field = self.field("feature", node.value, place, kind, levels)
+                fields.append(replace(field, role="input", use=use))
+            elif not (name_key(node.value) == SITE and self.options.site):
+                raise no_such_column(node, names, advice)
+        return fields
+
+    def with_site(self, table: Table) -> Table:
+        """With the site's name for each input that no column of the table gave."""
+        given = {(field.name, field.use) for field in table.with_role("input")}
+        absent = [each.use for each in self.inputs if (each.use.node.value, each.use.kind) not in given]
+        if not absent:
+            return table
+        if table.sparse:
+            raise InputError(
+                "a formula or a filter needs a table with named columns, and these rows are sparse"
+            )
+        name = TypedColumn.of_codes(np.zeros(table.rows, np.int32), [self.options.site])
+        fields = (replace(Field.of_term(node.value, "input", "text"), use=kind) for node, kind in absent)
+        return replace(table, columns=table.columns | dict.fromkeys(fields, name))
 
     def _find_target(self, names: Sequence[str], advice: str, taken: set[int]) -> int | None:
         if not self.wants_target:

@@ -98,6 +98,11 @@ def feature_names_of(formula: Formula, variable: Node) -> list[str]:
     return [f"{name}[{number}]" for number in range(1, count + 1)]
 
 
+def main_effects(formula: Formula) -> list[str]:
+    """The names of the columns that the terms of one variable give."""
+    return [name for term in formula.terms if len(term) == 1 for name in feature_names_of(formula, term[0])]
+
+
 @lru_cache(maxsize=16)
 def parse_formula(text: str) -> Formula:
     """Raises FormulaError for whatever can be found wrong without the data."""

@@ -10,6 +10,7 @@ from daeron_node.arrays import Floats
 from daeron_node.data.shard import Shard
 from daeron_node.problem.coded_design import CodedDesign
 from daeron_node.problem.design import Design, as_design
+from daeron_node.protocol.interactions import names_of
 from daeron_node.protocol.schema import Schema, column_numbers, level_key, name_key
 
 Hashes = NDArray[np.uint64]
@@ -52,9 +53,8 @@ def _has_many_kinds(hashes: Hashes) -> bool:
 def _feature_keys(schema: Schema) -> Hashes:
     if (numbers := column_numbers(schema)) is not None:
         return _mixed(numbers.astype(np.uint64)) | np.uint64(1)
-    return _text_keys(
-        f"{name_key(name)}={level_key(level)}" for name, levels in schema.columns for level in levels or [""]
-    )
+    names = [f"{name_key(name)}={level_key(it)}" for name, levels in schema.columns for it in levels or [""]]
+    return _text_keys([*names, *(name for each in schema.interactions for name in names_of(each))])
 
 
 def _text_keys(texts: Iterable[str]) -> Hashes:

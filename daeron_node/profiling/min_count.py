@@ -20,14 +20,17 @@ class TooFewRows(InputError):
         return "it has too few rows, in all or in some level, to keep them private (--min-count)"
 
 
-def check_min_count(shard: Shard, least: int, path: str) -> None:
-    """Raises TooFewRows if the shard, a level or a label has fewer than `least` rows."""
-    rows = len(shard.target)
+def check_row_count(rows: int, least: int, path: str) -> None:
     if rows < least:
         raise TooFewRows(
             f"{path}: a site needs {least} complete rows, and this one has {rows}, which the other parties "
             f"could work out from its sums. Add rows, or give them to another site. {_WAIVER}"
         )
+
+
+def check_min_count(shard: Shard, least: int, path: str) -> None:
+    """Raises TooFewRows if the shard, a level or a label has fewer than `least` rows."""
+    check_row_count(len(shard.target), least, path)
     if least > 1 and (found := _rare_levels(shard, least)):
         more = len(found) - _MOST_COLUMNS_NAMED
         named = "; ".join(found[:_MOST_COLUMNS_NAMED]) + (f"; and {more} more columns" if more > 0 else "")

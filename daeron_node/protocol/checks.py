@@ -6,6 +6,7 @@ from daeron_node.constraints import parse_constraint
 from daeron_node.errors import InputError
 from daeron_node.model.families import FAMILIES, traits_of
 from daeron_node.protocol.declaration import flag
+from daeron_node.protocol.formula_settings import check_formula
 from daeron_node.protocol.settings import (
     FIELDS,
     GRAPH_FORMS,
@@ -58,6 +59,7 @@ def check_settings(settings: Settings) -> None:
         raise InputError(f"--event needs {' or '.join(f'--loss {name}' for name in losses)}")
     if settings.loss == "external":
         _check_external(settings)
+    check_formula(settings)
     _check_topology(settings)
     if settings.keep_departed and (settings.loss == "custom" or family.needs_finish):
         raise InputError(f"--keep-departed can't be combined with --loss {settings.loss}")
@@ -111,7 +113,7 @@ def _check_statistics(settings: Settings) -> None:
     for name in ("time", "entry", "strata"):
         if getattr(settings, name) and not family.needs_time:
             raise InputError(f"{flag(name)} needs --loss cox")
-    if family.needs_time and not (settings.time or getattr(settings, "formula", "")):
+    if family.needs_time and not (settings.time or settings.formula):
         raise InputError(
             f"--loss {settings.loss} needs --formula 'Surv(time, status) ~ ...', "
             "or --time COL with the status as --target"

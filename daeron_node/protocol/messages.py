@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from daeron_node.arrays import NO_VECTOR, Counters, Matrix, Vector
+from daeron_node.formula.basis import Basis
 from daeron_node.protocol.finished import FitOffer, FitReceipt, Unstored
 from daeron_node.protocol.profiles import Profile, Remarks
 from daeron_node.protocol.questions import Asked
@@ -156,6 +157,23 @@ class Job(NamedTuple):
 
     settings: Settings
     public: bool  # the coordinator listens beyond loopback
+
+
+class BasisRequest(NamedTuple):
+    """From a node that needs a formula's knots and centres before it can join, with its last answer."""
+
+    series: str = ""
+    number: int = 0
+    answer: Vector | None = None
+
+
+class BasisReply(NamedTuple):
+    """The job's basis, or until it has one, a question about the node's columns."""
+
+    basis: Basis
+    series: str = ""
+    number: int = 0
+    question: Asked | None = None
 
 
 class Join(NamedTuple):
@@ -330,7 +348,7 @@ Body = (
     | Hello | Job | Join | Welcome | Status | Noted | Gone | Refusal | Stop
     | Query | Overview | Ping | Pong
     | SummaryRequest | Summary | Pooled | Forget | Forgotten | MethodMessage
-    | FitOffer | FitReceipt | Unstored
+    | FitOffer | FitReceipt | Unstored | BasisRequest | BasisReply
 )  # fmt: skip
 KINDS: tuple[type[Body], ...] = Body.__args__
 

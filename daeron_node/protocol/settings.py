@@ -261,6 +261,13 @@ class Settings(NamedTuple):
             Group.STATISTICS, "add each site's own estimates, and test their heterogeneity", defines_job=False
         ),
     ] = False
+    formula: Annotated[
+        str,
+        Setting(Group.PROBLEM, "the target and the terms, as in R: 'y ~ ns(age, 3) + arm * sex'", "TEXT"),
+    ] = ""
+    where: Annotated[
+        str, Setting(Group.PROBLEM, "use only these rows, as in \"age >= 18 and arm == 'drug'\"", "TEXT")
+    ] = ""
 
     @property
     def has_row_terms(self) -> bool:

@@ -112,3 +112,6 @@ class Adopt(NamedTuple):
 
     def check(self, size: int, classes: int) -> None:
         """The site checks the constants against its own formula."""
+
+
+ABOUT_SAMPLES = (Adopt, CountBelow, Deviate, ExtendPolynomial)

@@ -49,11 +49,6 @@ def interactions_of(formula: Formula, levels: dict[str, tuple[str, ...]]) -> tup
     )
 
 
-def main_effects(formula: Formula) -> list[str]:
-    """The names of the columns that the formula's terms of one variable give."""
-    return [name for term in formula.terms if len(term) == 1 for name in feature_names_of(formula, term[0])]
-
-
 def term_features(schema: Schema) -> dict[str, list[str]]:
     """The names of each term's coefficients. Without a formula, each column is a term."""
     if not schema.formula:

@@ -11,13 +11,16 @@ import numpy as np
 
 from daeron_node.arrays import Floats
 from daeron_node.errors import InputError
+from daeron_node.formula.terms import main_effects, parse_formula
 from daeron_node.limits import MAX_COLUMNS, MAX_MODEL_BYTES, check_feature_count
 from daeron_node.model.families import FAMILIES, traits_of
 from daeron_node.model.families.base import Family
 from daeron_node.protocol.indices import indices_of, is_ascending, pack_indices, unpack_indices
+from daeron_node.protocol.interactions import names_of, width_of
 from daeron_node.protocol.schema import (
     Column,
     Schema,
+    coded_columns,
     feature_count,
     feature_names,
     listed,
@@ -25,14 +28,15 @@ from daeron_node.protocol.schema import (
     sort_labels,
     validate,
 )
+from daeron_node.records.formula import basis_from_json, basis_json, interactions_of
 
-FORMAT = 2
+FORMAT = 3
 PIECE = 2**13  # coefficients that are spelled at once
 CLASSIFIERS = ("logistic", "hinge", "multinomial")
 _FORMAT_1_LOSSES = ("lad", "quantile", "huber", "squared", "logistic", "hinge", "custom")
 _OWN_KEYS = (
     "format", "loss", "link", "target", "intercept", "coef", "levels", "labels", "sparse", "width",
-    "zero_based", "offset", "exposure",
+    "zero_based", "offset", "exposure", "formula", "basis",
 )  # fmt: skip
 
 
@@ -109,19 +113,23 @@ def _record(model: Model, coef: dict[str, Any]) -> dict[str, Any]:
     schema = model.schema
     intercept: Any = np.asarray(model.intercept, dtype=np.float64).tolist()
     by_label = model.coef.ndim == 2
-    # Format 2 is only for what a reader of format 1 would get wrong.
+    # A later format is only for what the reader of an earlier one would get wrong.
     is_plain = model.loss in _FORMAT_1_LOSSES and not (schema.offset or schema.exposure)
     record: dict[str, Any] = {
-        "format": 1 if is_plain else FORMAT,
+        "format": 3 if schema.formula else 1 if is_plain else 2,
         "loss": model.loss,
         "target": schema.target,
         "intercept": dict(zip(schema.labels, intercept, strict=True)) if by_label else intercept,
         "coef": coef,
         # Written even when empty: it tells a numeric column named "a=b" from a level.
-        "levels": {name: list(levels) for name, levels in schema.columns if levels},
+        "levels": {name: list(levels) for name, levels in coded_columns(schema)},
     }
-    optional = {"link": "log" if model.family.has_log_link else "", "labels": list(schema.labels)}
+    optional: dict[str, Any] = {
+        "link": "log" if model.family.has_log_link else "",
+        "labels": list(schema.labels),
+    }
     optional |= {key: getattr(schema, key) for key in ("sparse", "width", "zero_based", "offset", "exposure")}
+    optional |= {"formula": schema.formula, "basis": basis_json(schema.basis)}
     record |= {key: value for key, value in optional.items() if value}
     return record | {key: value for key, value in model.details.items() if key not in _OWN_KEYS}
 
@@ -195,10 +203,30 @@ def _schema(record: dict[str, Any], names: list[str]) -> Schema:
         offset=_typed(record, "offset", str),
         exposure=_typed(record, "exposure", str),
     )
+    if "formula" in record:
+        return validate(_with_formula(schema, record, names))
     numbers = indices_of(names) if schema.sparse or len(names) > MAX_COLUMNS else None
     if numbers is not None and is_ascending(numbers):
         return validate(schema._replace(indices=pack_indices(numbers)))
     return validate(schema._replace(columns=_columns(names, record.get("levels"))))
+
+
+def _with_formula(schema: Schema, record: dict[str, Any], names: list[str]) -> Schema:
+    text, declared = _typed(record, "formula", str), _typed(record, "levels", dict)
+    formula = parse_formula(text)
+    levels = {name: _texts(own, f"levels of {quoted(name)}") for name, own in declared.items()}
+    interactions = interactions_of(formula, levels)
+    check_feature_count(sum(map(width_of, interactions)))
+    crossed = {name for interaction in interactions for name in names_of(interaction)}
+    made = set(main_effects(formula))
+    present = set(names)
+    # A factor that is only in interactions has levels, and no coefficients of its own.
+    main = {name: list(own) for name, own in levels.items() if own and f"{name}={own[0]}" in present}
+    columns = _columns([name for name in names if name not in crossed], main)
+    if absent := (crossed - present) | (made - {column.name for column in columns}):
+        raise InputError(f"the model has no coefficient for {listed(sorted(absent), 6)}")
+    basis = basis_from_json(text, record.get("basis"))
+    return schema._replace(columns=columns, formula=text, basis=basis, interactions=interactions)
 
 
 def _columns(names: list[str], declared: Any) -> tuple[Column, ...]:

@@ -5,9 +5,9 @@ from typing import Any
 
 from daeron_node.errors import InputError
 from daeron_node.model.families import FAMILIES, make_family, traits_of
-from daeron_node.problem.coordinates import check_references, coordinate_names
+from daeron_node.problem.coordinates import check_references, coordinate_names, covered_cells
 from daeron_node.problem.penalty import Penalty
-from daeron_node.protocol.schema import listed
+from daeron_node.protocol.schema import feature_names, listed
 from daeron_node.protocol.settings import Settings, has_references
 from daeron_node.protocol.shapes import class_count
 from daeron_node.protocol.state import Snapshot
@@ -37,6 +37,7 @@ def to_model(settings: Settings, snapshot: Snapshot) -> Model:
         "l2": penalty.l2,
         "constraint": settings.constraint,
         "weights": settings.weights,
+        "where": settings.where,
         "time": settings.time,
         "entry": settings.entry,
         "strata": settings.strata,
@@ -52,6 +53,9 @@ def to_model(settings: Settings, snapshot: Snapshot) -> Model:
     }
     details |= {"nodes": snapshot.process_count, "rows": snapshot.rows, "round": snapshot.round}
     details |= {"members": list(snapshot.members), **named_columns(snapshot)}
+    if covered := covered_cells(settings, schema):
+        names = feature_names(schema)
+        details["reference_cells"] = [names[row - 1] for row in covered]
     details |= remarks_json(snapshot.remarks, snapshot.members)
     if 0 < len(incumbent.precision) <= _MOST_PRECISIONS:
         rounded = [float(f"{distance:.1e}") for distance in incumbent.precision.tolist()]

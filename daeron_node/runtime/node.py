@@ -8,8 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from daeron_node.data.samples import FormulaSamples
 from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError, InputError
+from daeron_node.formula.basis import Basis
 from daeron_node.node.node import Node
 from daeron_node.node.rows import SiteRows
 from daeron_node.protocol.checks import check_settings
@@ -28,6 +30,7 @@ from daeron_node.runtime.addresses import (
     refuse_own_addresses,
     refuse_plain_text,
 )
+from daeron_node.runtime.agreeing import ask_for_basis
 from daeron_node.runtime.coordinator_socket import CoordinatorSocket
 from daeron_node.runtime.dialer import parse_proxy
 from daeron_node.runtime.follow import FileWatch
@@ -46,16 +49,19 @@ from daeron_node.runtime.storage import Storage
 
 _PATIENCE_WITH_CHECKPOINT = 0.5
 
+Agree = Callable[[FormulaSamples], Basis]
+
 
 def run_node(
     options: NodeOptions,
-    load: Callable[[Settings], tuple[Shard, int]],
+    load: Callable[[Settings, Agree], tuple[Shard, int]],
     say: Warn,
     lifeline: int | None = None,
 ) -> None:
     """Runs until the node is stopped. Raises DaeronError if it fails.
 
-    `load` gives the rows and their revision, which must rise whenever they change.
+    `load` gives the rows and their revision, which must rise whenever they change. It is handed a function
+    that gets the job's basis, for a formula that needs one.
     """
     if not is_valid_name(options.name):
         raise InputError(f"--name {options.name!r} is not allowed: a name has {NAME_RULE}")
@@ -102,14 +108,22 @@ def run_node(
         is_local = lifeline is not None
         file = "" if is_local else os.fsencode(Path(options.data).name).decode(errors="replace")
 
+        process_id = int.from_bytes(os.urandom(7)) + 1
+        applicant = Identity(options.name, 0, process_id, "")
+        basis = stored.snapshot.schema.basis if stored and stored.snapshot else ()
+
+        def agree(samples: FormulaSamples) -> Basis:
+            nonlocal basis
+            basis = basis or ask_for_basis(coordinator, signals, applicant, say, samples)
+            return basis
+
         def read() -> SiteRows:
-            shard, revision = load(job.settings)
+            shard, revision = load(job.settings, agree)
             return SiteRows(*make_objective(shard, job.settings, options.objective, file), revision)
 
         own_method = load_method(job.settings, options.method)
         watch = FileWatch(options.data)
-        process_id = int.from_bytes(os.urandom(7)) + 1
-        with _telling_of_failure(coordinator, Identity(options.name, 0, process_id, "")):
+        with _telling_of_failure(coordinator, applicant):
             if options.follow:
                 rows = watch.follow(read, is_whole=is_local)
             else:

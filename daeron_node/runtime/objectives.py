@@ -22,7 +22,7 @@ from daeron_node.sums.sites import linear_objective
 def read_options(settings: Settings, site: ReadOptions) -> ReadOptions:
     """A site's options, with the job's choice of columns."""
     kind = traits_of(settings.loss).target_kind
-    if settings.loss == "custom" and not settings.target:
+    if settings.loss == "custom" and not (settings.target or settings.formula.partition("~")[0].strip()):
         kind = "none"
     return site._replace(
         target=settings.target,
@@ -39,6 +39,8 @@ def read_options(settings: Settings, site: ReadOptions) -> ReadOptions:
         entry=settings.entry,
         strata=settings.strata,
         cluster=settings.cluster,
+        formula=settings.formula,
+        where=settings.where,
         # To these, the coefficient of an empty column is not simply 0.
         every_column=settings.loss == "custom" or bool(settings.constraint),
     )

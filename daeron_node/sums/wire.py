@@ -15,6 +15,7 @@ from daeron_node.questions.nuisance import TryNuisance
 from daeron_node.questions.outline import Outline
 from daeron_node.questions.probe import Probe
 from daeron_node.questions.residuals import Residuals
+from daeron_node.questions.samples import ABOUT_SAMPLES
 from daeron_node.questions.survey import Survey
 from daeron_node.questions.variances import FeatureMoments
 
@@ -34,6 +35,7 @@ QUESTIONS: list[type[Any]] = [
     LocateScores,
     Validate,
     TryNuisance,
+    *ABOUT_SAMPLES,
 ]
 
 

@@ -127,7 +127,7 @@ def test_levels_are_inferred_from_a_minimal_model():
     [
         ("{", "not valid JSON"),
         ("[]", 'no "format"'),
-        (json.dumps(MINIMAL | {"format": 3}), "format 3.*upgrade"),
+        (json.dumps(MINIMAL | {"format": 99}), "format 99.*upgrade"),
         (json.dumps(MINIMAL | {"format": 2, "loss": "tweedie"}), "'tweedie'.*upgrade"),
         (json.dumps(MINIMAL | {"format": 2, "loss": "multinomial"}), '"intercept"'),
         (json.dumps(MINIMAL | {"format": 2, "offset": 3}), '"offset"'),

@@ -54,6 +54,13 @@ def test_models_of_format_2_predict_what_their_numbers_say():
     assert classes.predict(rows).tolist() == ["home", "ward"]
 
 
+def test_a_model_of_format_3_predicts_with_its_own_knots():
+    rows = pd.DataFrame({"age": [20.0, 70.0], "sex": ["M", "F"], "dose": [math.e, 1.0]})
+    spline = np.array([0.5533211477, 0.0594759821])  # R: ns(70, knots = 59.25, Boundary.knots = c(20, 89.8))
+    scores = [-0.21377195 + math.e / 10, spline @ [-2.86577815, 1.45708319] + 0.1]
+    assert load(HERE / "model-3").predict(rows) == pytest.approx(np.exp(1.64851613 + np.array(scores)))
+
+
 def test_every_line_of_the_logs_is_read(sample):
     paths = [sample / "out/coordinator.jsonl", *sample.glob("out/logs/*.jsonl")]
     assert len(paths) == 3
