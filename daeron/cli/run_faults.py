@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable, Iterable
 
 from daeron.churn.models import MODELS, plan_churn, random_kills
-from daeron.churn.trace import STATE_AFTER, Change
+from daeron.churn.trace import STATE_AFTER, Change, of_nodes
 from daeron.cli.flags import add_link_fault_flags, bounded
 from daeron_node.errors import InputError
 
@@ -52,7 +52,7 @@ def churn_from(
             raise InputError("--churn takes the place of --kills and --kill-every; give one of them")
         plan = plan_churn(args.churn, names, args.seconds, args.seed, may_add, busy_share)
         last = dict.fromkeys(plan.present, "up") | {
-            node: STATE_AFTER[event] for _, node, event in plan.changes
+            node: STATE_AFTER[event] for _, node, event in of_nodes(plan.changes)
         }
         if "up" not in last.values() and args.seconds is None and not args.dashboard:
             raise InputError(f"{args.churn} ends with no node running, so the run needs --seconds")

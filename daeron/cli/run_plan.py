@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from daeron.churn.models import BUSY_SHARE
-from daeron.churn.trace import Change
+from daeron.churn.trace import Change, of_nodes
 from daeron.cli.console import say
 from daeron.cli.flags import settings_from
 from daeron.cli.run_faults import churn_from
@@ -50,7 +50,7 @@ def plan_run(args: argparse.Namespace, busy_share: float = BUSY_SHARE) -> RunPla
     names = [site.name for site in sites]
     present, changes = churn_from(args, names, lambda name: can_generate(args, name), busy_share)
     if graph.links:
-        later = [change.node for change in changes] if args.churn else []
+        later = [change.node for change in of_nodes(changes)] if args.churn else []
         check_names(graph, dict.fromkeys([*names, *later, EXTRA]))
         edges = {site.name for site in sites if site.edge}
         if warning := split_warning(graph.links, {*names, *later} - edges):

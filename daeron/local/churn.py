@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator
 
-from daeron.churn.trace import COLUMNS, STATE_AFTER, Change, may_follow, trace_line
+from daeron.churn.trace import COLUMNS, STATE_AFTER, Change, Cuts, cuts_after, may_follow, trace_line
 from daeron.local.cluster import COORDINATOR, LocalCluster
 from daeron.results.sources import note, trace_file
 from daeron_node.protocol.messages import Overview
@@ -22,6 +22,7 @@ class Churn:
         self.offset = 0.0  # from then to the start of the trace that is being played
         self.states: dict[str, str] = {}  # as the run's own trace has them
         self.made: list[Change] = []
+        self.cuts: Cuts = frozenset()
         self.down: set[str] = set()  # by our doing, as are these
         self.frozen: set[str] = set()
         self.victims: set[int] = set()  # process ids, as are these
@@ -68,14 +69,23 @@ class Churn:
         self._write("w", ",".join(COLUMNS) + "\n" + "".join(map(trace_line, early)))
 
     def advance(self, by_hand: Collection[str] = ()) -> Iterator[Change]:
-        """Makes the changes that are due, and tells of each. What the user has stopped or started is left."""
+        """Makes the changes that are due, and tells of those of nodes. The user's own nodes are left."""
         while self.next and self.began is not None and self.due_in <= 0:
             change, self.next = self.next, next(self.changes, None)
             ours = change.node in self.down or change.node not in self.cluster.processes
-            if change.node in by_hand:
+            if change.is_of_link:
+                self._change_link(change)
+            elif change.node in by_hand:
                 self.down.discard(change.node)
             elif (ours or change.event != "join") and self.make(change.node, change.event):
                 yield change
+
+    def _change_link(self, change: Change) -> None:
+        if (cuts := cuts_after(self.cuts, change)) != self.cuts:
+            self.cuts = cuts
+            self.cluster.cut_links(cuts)
+            self.made.append(change._replace(time=self.now))
+            self._write("a", trace_line(self.made[-1]))
 
     def make(self, name: str, event: str) -> bool:
         """False if the node is in no state for it."""

@@ -4,7 +4,7 @@ import contextlib
 import os
 import signal
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,6 +15,8 @@ from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.protocol.messages import Overview, Stop
 from daeron_node.protocol.settings import Settings
+from daeron_node.records import layout
+from daeron_node.records.files import write_atomically
 from daeron_node.runtime.addresses import WILDCARDS, parse_address, refuse_open_door
 from daeron_node.runtime.faults import Faults
 from daeron_node.runtime.options import NodeOptions
@@ -65,6 +67,8 @@ class LocalCluster:
         self.parked_as: dict[str, str] = {}
         self.revisions: dict[str, int] = {}  # of the rows that have been replaced
         self.closed = False
+        with contextlib.suppress(OSError):
+            layout.cut_links(out).unlink()  # an earlier run's
         try:
             if self.is_secret_own:
                 self._choose_secret()
@@ -110,6 +114,7 @@ class LocalCluster:
         """
         if name in self.processes and self.processes[name].running:
             raise InputError(f"the name {name!r} is held by a live node")
+        faults = faults._replace(cuts_file=str(layout.cut_links(self.out)))
         options = NodeOptions(
             self.join, name, str(self.out), "", "", self.secret_file, self.insecure, edge, objective, faults
         )._replace(method=method)
@@ -119,6 +124,13 @@ class LocalCluster:
         if follow:
             options = options._replace(data=key, follow=True)
         return self._start({"name": name, "options": options, "shard": key})
+
+    def cut_links(self, cuts: Iterable[tuple[str, ...]]) -> None:
+        """From now on, just these pairs of nodes can't hear each other."""
+        try:
+            write_atomically(layout.cut_links(self.out), "".join(f"{a} {b}\n" for a, b in cuts).encode())
+        except OSError as error:
+            raise DaeronError(f"can't tell the nodes of a link in {self.out}: {error.strerror}") from None
 
     def replace_rows(self, name: str, shard: Shard) -> None:
         revision = self.revisions.get(name, 0) + 1

@@ -36,6 +36,11 @@ def coordinator_checkpoint(out: Path) -> Path:
     return out / "state" / "coordinator.ckpt"
 
 
+def cut_links(out: Path) -> Path:
+    """Where a local cluster tells its nodes which links a trace has cut."""
+    return out / "state" / "cut-links.txt"
+
+
 def summaries_folder(out: Path) -> Path:
     return out / "state" / "summaries"
 

@@ -1,8 +1,12 @@
-"""Delays, losses and slowness on demand, for trying a job under bad conditions."""
+"""Delays, losses, cut links and slowness on demand, for trying a job under bad conditions."""
 
+import math
 import random
 from collections import deque
+from pathlib import Path
 from typing import NamedTuple
+
+_LOOK_EVERY = 0.02
 
 
 class Faults(NamedTuple):
@@ -10,6 +14,24 @@ class Faults(NamedTuple):
     drop: float = 0.0  # the share of those messages that is lost
     slowdown: float = 1.0  # how many times slower the node works
     seed: int = 0
+    cuts_file: str = ""  # each line names two nodes that can't hear each other now
+
+
+class CutLinks:
+    def __init__(self, path: str, name: str) -> None:
+        self.path, self.name = Path(path), name
+        self.unheard: set[str] = set()
+        self.next_look = -math.inf
+
+    def is_cut(self, sender: str, now: float) -> bool:
+        if now >= self.next_look:
+            self.next_look = now + _LOOK_EVERY
+            try:
+                pairs = [line.split() for line in self.path.read_text("utf-8").splitlines()]
+            except OSError:  # none was ever cut
+                pairs = []
+            self.unheard = {end for pair in pairs if self.name in pair for end in pair}
+        return sender in self.unheard
 
 
 class BadLink:

@@ -12,7 +12,7 @@ from daeron_node.node.node import Node, compute
 from daeron_node.protocol.codec import BadMessage, decode, encode
 from daeron_node.protocol.messages import Envelope, Progress, Traffic
 from daeron_node.runtime.coordinator_socket import CoordinatorSocket
-from daeron_node.runtime.faults import BadLink, Faults
+from daeron_node.runtime.faults import BadLink, CutLinks, Faults
 from daeron_node.runtime.mesh import Mesh
 from daeron_node.runtime.sockets import POLLIN, poll
 from daeron_node.runtime.storage import Kept
@@ -35,6 +35,7 @@ class Loop(ABC):
         self.storage = storage
         self.progress: Progress | None = None
         self.bad_link = BadLink(faults, self.process.identity.name) if faults.delay or faults.drop else None
+        self.cuts = CutLinks(faults.cuts_file, self.process.identity.name) if faults.cuts_file else None
         self.counts = [0] * len(Traffic._fields)
         node.read_traffic = lambda: Traffic._make([*self.counts[:-1], self.counts[-1] + coordinator.dropped])
         self.exit: Exit | None = None
@@ -134,6 +135,8 @@ class Loop(ABC):
                 envelope = decode(data)
             except BadMessage:
                 counts[4] += 1
+                continue
+            if self.cuts is not None and self.cuts.is_cut(envelope.sender.name, now):
                 continue
             self.mesh.heard_from(envelope.sender.address, now)
             if effects := self.node.receive(envelope, now):

@@ -4,11 +4,11 @@ import math
 import random
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
-from daeron.churn.trace import Plan, members_over_time
+from daeron.churn.trace import Cuts, Plan, cuts_after, members_over_time
 from daeron.lab.driver.scenario import Recording, Scenario
 from daeron.lab.gap.judge import Judge
 from daeron.lab.gap.measures import Models
@@ -58,6 +58,11 @@ def _schedule(scenario: Scenario, names: list[str], in_pairs: bool) -> Iterator[
         around = (neighbours(settings.topology, own, at, settings.links) for at in range(len(own)))
         return [(active[at], active[to]) for at, slots in enumerate(around) for to in slots if at < to]
 
+    link_changes = defaultdict(list)
+    for change in scenario.churn.changes:
+        if change.is_of_link:
+            link_changes[round(change.time / length)].append(change)
+    cuts: Cuts = frozenset()
     active: Active = ()
     for at in range(round(scenario.seconds / length)):
         donors = {}
@@ -66,7 +71,10 @@ def _schedule(scenario: Scenario, names: list[str], in_pairs: bool) -> Iterator[
             if not (staying := sorted(set(before) & set(active))) and (at or not active):
                 raise InputError(f"at {at * length:g} s no node stays, and lock-step needs one to copy from")
             donors = {agent: chance.choice(staying) for agent in active if at and agent not in before}
+        cuts = reduce(cuts_after, link_changes.get(at, ()), cuts)
         links = links_of(active)
+        if cuts:
+            links = [link for link in links if tuple(sorted(names[end] for end in link)) not in cuts]
         yield Round(active, _matching(links, chance) if in_pairs else links, donors)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from functools import partial
+from itertools import permutations
 
 import numpy as np
 
@@ -57,6 +58,10 @@ class _Trial(Observer):
                 self.world.stop(change.node)
             case "freeze":
                 self.world.pause(change.node, lasts)
+            case "cut":
+                self.world.network.cuts.update(permutations(change.ends, 2))
+            case "link":
+                self.world.network.cuts.difference_update(permutations(change.ends, 2))
 
     def has_begun(self) -> bool:
         self.raise_failure()
