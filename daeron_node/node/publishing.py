@@ -58,8 +58,10 @@ class Publisher:
         is_silent[self.suspects] = True
         if learner.planned is not None and not is_silent.any():
             return learner.planned
-        counts = tracker.memory.written & ~is_silent
-        is_waking = not (counts | is_silent).all() and now < tracker.stepping_since + allowance
+        # Just after the table has woken, some entries are still on their way. A crowd's take many hops.
+        counts = ~is_silent
+        awaited = np.count_nonzero(counts & ~tracker.memory.written)
+        is_waking = awaited > (len(counts) / 2 if roll.is_crowd else 0)
         loss = learner.network_loss()
         if is_waking or tracker.loss is None or loss is None or not abs(loss) < 1e290:
             return None
