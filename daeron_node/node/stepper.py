@@ -52,6 +52,7 @@ class TimedStepper(Stepper):
         self.began = self.resting_until = -math.inf
         self.cost = 0.0  # of a step, in seconds
         self.slowness = 1.0
+        self.round = 0
         self.finish_until = -math.inf  # the finish's questions are coming
 
     @property
@@ -75,9 +76,10 @@ class TimedStepper(Stepper):
         hops = 1 + math.log(tracker.place.slots, 4)
         tracker.first_lag = hops * (self.process.clocks.usual_delay + period / 2)
         tracker.period = tracker.period or period
-        # Rounds keep up with the fastest member's, so that they tell how old an entry is.
-        new_round = max(int(tracker.memory.rounds.max()), tracker.anchor.round + 1)
-        return self.learner.step_task(new_round, self._stepped, now)
+        # Rounds keep up with the fastest member's, so that they tell how old an entry is. None comes twice,
+        # also where a node returns from another group to an entry of which it has lost the last version.
+        self.round = max(int(tracker.memory.rounds.max()), tracker.anchor.round + 1, self.round + 1)
+        return self.learner.step_task(self.round, self._stepped, now)
 
     def _stepped(self, model: Floats, now: float) -> None:
         # A step in which the process lost its core says little of the next.
