@@ -65,7 +65,7 @@ class Admissions:
         if without:
             self.in_use[without] = in_use
             self.clashing.discard(without)
-        elif not self.waiting:
+        else:
             # One of two labels stays, since the sign of every coefficient rests on it.
             in_use = in_use if job.multiclass and in_use.labels else in_use._replace(labels=job.labels)
             self.schema = None if in_use == job else in_use

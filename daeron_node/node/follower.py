@@ -47,7 +47,7 @@ class Follower(InGroup):
             return wake
         if now >= self.next_request:
             self.next_request, self.requests = now + PROBE_PAUSE, self.requests + 1
-            self._pass_up(group.join_request(), self.requests)
+            self._pass_up(group.inviter.join_request(), self.requests)
         return min(wake, self.next_request)
 
     def succeeds(self) -> bool:

@@ -95,15 +95,22 @@ class Gauging:
             try:
                 total = total_of(question, vector())
                 found = steering_for(question, total, family, penalty, pinned, settings.intercept)
-            except (ArithmeticError, np.linalg.LinAlgError):
+            except OverflowError:
                 return None
+            except (ArithmeticError, np.linalg.LinAlgError):  # as when only replicas have answered
+                return Steering()
             return found._replace(is_complete=key is not None and math.isclose(total.weight, weight))
 
         def finish(found: Steering | None, now: float) -> None:
             self.is_deciding = False
             self.question = self.total = None
             if schema is learner.view.schema:
-                if found is not None and question.width and _differ(found.width, question.width):
+                if (
+                    found is not None
+                    and found.width
+                    and question.width
+                    and _differ(found.width, question.width)
+                ):
                     self.want(now)
                 done(found, now)
 
@@ -111,8 +118,8 @@ class Gauging:
 
     def _on_own(self, found: Steering | None, now: float) -> None:
         self.own = found
-        if found is None:
-            self._on_metric(None, now)
+        if found is None or found.metric is None:
+            self._on_metric(found, now)
 
     def _on_metric(self, found: Steering | None, now: float) -> None:
         timing = self.process.timing

@@ -2,13 +2,11 @@
 
 import math
 
-from daeron_node.errors import InputError
 from daeron_node.gossip.buffer import Buffer
 from daeron_node.gossip.gossiper import Gossiper
 from daeron_node.gossip.pacing import pace
 from daeron_node.gossip.rates import RateTable
 from daeron_node.membership.detector import FailureDetector
-from daeron_node.membership.discovery import outranks
 from daeron_node.membership.roll import Roll, roll_of
 from daeron_node.membership.timing import ALARM_BEAT, COORDINATOR_NEWS, LOST_PROBE_PAUSE, timing_for
 from daeron_node.membership.topology import is_open
@@ -18,6 +16,7 @@ from daeron_node.node.answering import Answering
 from daeron_node.node.effects import Log, Task
 from daeron_node.node.hosted_stepper import HostedStepper
 from daeron_node.node.hub import Hub
+from daeron_node.node.inviting import Inviter
 from daeron_node.node.links import MemberLinks
 from daeron_node.node.process import Process, Role
 from daeron_node.node.publishing import Publisher
@@ -25,7 +24,7 @@ from daeron_node.node.stepper import TimedStepper, make_stepper
 from daeron_node.protocol import messages as m
 from daeron_node.protocol.codec import BadMessage
 from daeron_node.protocol.shapes import check_plan, require
-from daeron_node.protocol.state import Identity, Member, Plan, View
+from daeron_node.protocol.state import Identity, Plan, View
 from daeron_node.sums.tree import Branch
 
 
@@ -47,6 +46,7 @@ class Group:
     slot: int
     detector: FailureDetector
     gossiper: Gossiper
+    inviter: Inviter
 
     def __init__(self, process: Process) -> None:
         self.process, self.learner, self.hub = process, process.learner, Hub(process)
@@ -101,6 +101,7 @@ class Group:
             self.view, around, detector.beats, process.timing, process.clocks, process.send
         )
         self.gossiper.period = self.stepper.period if isinstance(self.stepper, TimedStepper) else 0.0
+        self.inviter = Inviter(process, self.hub, detector, self.gossiper)
         self._pass_to_gossiper(plan, now)
         if self.hosted:
             self.hosted.enter(self.view)
@@ -176,9 +177,9 @@ class Group:
         elif isinstance(body, m.MethodMessage) and self.hosted:
             self.hosted.receive(sender, body)
         elif isinstance(body, m.JoinProbe):
-            self._invite(sender, now, body.wants_state)
+            self.inviter.invite(sender, now, body.wants_state)
         elif isinstance(body, m.Invite):
-            self._on_invite(sender, body, now)
+            self.inviter.on_invite(sender, body, now)
         elif isinstance(body, m.Uplink):
             self.hub.on_uplink(sender, body, now)
         elif isinstance(body, m.Refusal):
@@ -201,7 +202,7 @@ class Group:
             news = True
         slot, gossiper = self.slots.get(sender.process_id), self.gossiper
         if slot is None:
-            self._invite(sender, now)
+            self.inviter.invite(sender, now)
             return
         offset = self.process.clocks.hear(sender.process_id, gossip.sent_at, gossip.skew, now)
         if key != self.view.key:
@@ -230,41 +231,6 @@ class Group:
             self.announce(sender.process_id, now)
         if gossip.probe:
             gossiper.tell([slot], now, ack=True)
-
-    def _own_invite(self, name: str) -> m.Invite:
-        known = [peer.incarnation for peer in self.roll.peers if peer.name == name]
-        return m.Invite(len(self.detector.heard), *self.view.key, max(known, default=0))
-
-    def _invite(self, outsider: Identity, now: float, with_state: bool = False) -> None:
-        process, method = self.process, self.learner.method
-        if outsider.process_id in self.slots:
-            self.gossiper.peer(self.slots[outsider.process_id]).has_view = False
-            self.gossiper.tell([self.slots[outsider.process_id]], now)
-        elif process.discovery.may_write("invite", outsider.address, now):
-            invite = self._own_invite(outsider.name)
-            if with_state:
-                total, plan = method.memory.total.copy(), self.learner.plan
-                state = m.Handover(self.view, plan, total, method.point(), method.round, method.handover)
-                invite = invite._replace(state=state)
-            process.send(outsider.address, invite)
-
-    def _on_invite(self, sender: Identity, invite: m.Invite, now: float) -> None:
-        process, from_member = self.process, sender.process_id in self.slots
-        process.discovery.answered()
-        if invite.incarnation > process.identity.incarnation:
-            raise InputError(f"a newer node has taken the name {process.identity.name!r}")
-        if invite.leader == self.view.leader and invite.view_version <= self.view.version:
-            return
-        if not outranks(invite, self._own_invite(sender.name), from_member):
-            if not from_member:
-                self._invite(sender, now)
-        elif process.discovery.may_write("join", sender.address, now):
-            process.send(sender.address, self.join_request())
-
-    def join_request(self) -> m.JoinRequest:
-        process, hub = self.process, self.hub
-        member = Member(process.identity, (process.site, *hub.sites()), hub.revision, process.patience)
-        return m.JoinRequest(member, hub.schema(), self.view.version)
 
     # Work
 

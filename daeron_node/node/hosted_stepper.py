@@ -4,6 +4,7 @@ import math
 from functools import partial
 
 from daeron_node.gossip.mailbox import Mailbox
+from daeron_node.membership.roll import roll_of
 from daeron_node.methods.hosted import Hosted
 from daeron_node.methods.runner import Runner, Surroundings, Turn
 from daeron_node.node.effects import Task
@@ -28,13 +29,14 @@ class HostedStepper(Stepper):
 
     def enter(self, view: View) -> None:
         process, place, rows = self.process, self.method.place, self.learner.rows
-        settings, names = process.settings, self.learner.roll.names
+        settings, roll = process.settings, roll_of(view, process.settings)
+        names = roll.names
         if view.schema is not self.schema:
             size, seed = len(self.method.model), process.identity.process_id
             self.schema, self.runner = view.schema, Runner(self.method.kind, settings, size, seed)
         weights = {}
         for slot in place.neighbours:
-            degree = len(self.learner.roll.neighbours(slot))
+            degree = len(roll.neighbours(slot))
             weights[names[slot]] = 1 / (1 + max(degree, len(place.neighbours)))
         subgradient = partial(rows.subgradient, view.schema, batched=False)
         scale = place.share * place.agents

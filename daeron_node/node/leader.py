@@ -158,7 +158,7 @@ class Leader(InGroup):
 
     def _review_usage(self, now: float) -> None:
         total = self.group.answering.adders[Series.USAGE].total
-        if self.usage_without is not None and total is not None:
+        if self.usage_without is not None and total is not None and not self.admissions.waiting:
             schema = self.group.view.schema
             self.admissions.note_usage(self.usage_without, in_use(schema, total), schema)
             self.usage_without = None
@@ -202,7 +202,7 @@ class Leader(InGroup):
         if tracker is None or not self.group.leads:
             return
         steering, schema = learner.plan.steering, self.group.view.schema
-        if found is not None and found.tuned == steering.tuned:
+        if found is not None and found.metric is not None and found.tuned == steering.tuned:
             # The sums so far are of the old metric, so they go into the anchor.
             anchor = tracker.anchor_at(tracker.point_at(now), now) if tracker.is_awake else None
             self._issue(now, anchor=anchor, steering=found, awake=steering.awake)
@@ -261,7 +261,7 @@ class Leader(InGroup):
         if finish is not self.finish or run is None or not self.group.leads:
             return
         if run.request is None:
-            if self._view_due() == math.inf:  # or it would be of members that are about to change
+            if not self.admissions.has_news:  # or it would be of members that are about to change
                 self._on_result(run.result, finish.new_exchanges(), now)
             return
         if finish.request(now):
@@ -330,7 +330,7 @@ class Leader(InGroup):
         group = self.group
         wake = group.tick(now)
         if not group.hub.is_counted():
-            self._on_join_request(group.join_request())
+            self._on_join_request(group.inviter.join_request())
         self._review_usage(now)
         if now >= self._view_due():
             self._change_view(group.detector.dead, now)

@@ -125,10 +125,10 @@ def test_a_newcomer_with_far_more_curvature_throws_nobody_off():
 
 
 def test_the_others_go_on_and_publish_while_the_leader_is_frozen():
-    world = gathered(split(*regression(300, 3), parts=4), timeout=30.0)
+    world = gathered(split(*regression(300, 3), parts=4), timeout=6.0)
     assert comes_near(world)
     world.pause("node-0", 100)
-    world.run(5.0)
+    world.run(3.2)  # it is replaced after 3.6 s
     world.hosts.pop("node-0")
     assert not any(isinstance(host.node.role, Leader) for host in world.running())
     assert worst_gap(world) < NEAR
