@@ -9,7 +9,11 @@ import numpy as np
 from daeron_node.arrays import Floats, Mask
 from daeron_node.consortium.agreement import Agreement, Refusal
 from daeron_node.consortium.messages import Order
+from daeron_node.consortium.roles import empty_table, input_roles, table_of
 from daeron_node.consortium.rows import Choice, SiteRows
+from daeron_node.data.evaluate import Evaluator
+from daeron_node.data.table import Table
+from daeron_node.formula.expressions import parse_filter
 from daeron_node.programs.base import Program
 from daeron_node.protocol.checks import check_settings
 from daeron_node.protocol.settings import FIELDS
@@ -18,6 +22,10 @@ from daeron_node.questions.base import Question
 
 class TooFewRows(Exception):
     """This site is under min-rows. Nobody is told which site it is."""
+
+
+def has_small_cell(cells: Floats, least: int) -> bool:
+    return bool(((cells > 0) & (cells < least)).any())
 
 
 class Analysis(ABC):
@@ -29,7 +37,7 @@ class Analysis(ABC):
 
     columns: tuple[str, ...]  # the declared ones that the result is about
     count_length: int
-    tells_sites_apart = False  # then each site's own rows must also differ enough from an earlier result's
+    tells_sites_apart: bool  # then each site's own rows must also differ enough from an earlier result's
     questions: Mapping[type[Any], str]  # those that it may ask, and for the officer what their answers hold
 
     def __init__(self, agreement: Agreement, order: Order, site: str) -> None:
@@ -50,10 +58,21 @@ class Analysis(ABC):
         if len(self.options) < len(order.options) or self.options.keys() - set(self.options_taken):
             raise Refusal(f"a consortium's {order.kind} doesn't take these options")
         check_settings(self.settings)
+        self.filter_roles = input_roles(agreement, None, self.settings.where)
+        self.tells_sites_apart = not all(role.name for role in self.filter_roles)
+        self._passing(empty_table(self.filter_roles))
+
+    def _passing(self, table: Table) -> Mask:
+        if not self.settings.where:
+            return np.ones(table.rows, dtype=np.bool_)
+        with np.errstate(all="ignore"):
+            test = Evaluator(table, mentions=not table.rows).truths(parse_filter(self.settings.where))
+        return np.asarray(test.values == 1)
 
     def choose(self, rows: SiteRows) -> Choice:
         """The rows that pass the filter, which the ledger compares with those of earlier results."""
-        return Choice(np.ones(len(rows), dtype=np.bool_))
+        everyone = np.ones(len(rows), dtype=np.bool_)
+        return Choice(self._passing(table_of(rows, self.filter_roles, everyone, self.site)))
 
     @abstractmethod
     def count(self, rows: SiteRows, choice: Choice) -> Floats:

@@ -1,5 +1,6 @@
 """One site's part in one attempt. Every number that leaves a site is made here, and logged first."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -7,14 +8,13 @@ import numpy as np
 
 from daeron_node.arrays import NO_VECTOR, Floats
 from daeron_node.consortium.agreement import Refusal
-from daeron_node.consortium.analysis import Analysis, TooFewRows
-from daeron_node.consortium.counts import has_small_cell
+from daeron_node.consortium.analysis import Analysis, TooFewRows, has_small_cell
 from daeron_node.consortium.keys import KEY_BYTES
-from daeron_node.consortium.ledger import Ledger
+from daeron_node.consortium.ledger import COMPARISONS, Ledger
 from daeron_node.consortium.messages import Query, Request
 from daeron_node.consortium.party import Party
 from daeron_node.consortium.rows import SiteRows
-from daeron_node.consortium.runner import MOST_NUMBERS, too_close, window_of
+from daeron_node.consortium.runner import MOST_NUMBERS, too_close, too_few_rows, window_of
 from daeron_node.errors import InputError
 from daeron_node.protocol.codec import pack, unpack
 from daeron_node.protocol.questions import Asked
@@ -52,7 +52,7 @@ class Attempt:
 
     def first_share(self, load: Callable[[], SiteRows]) -> tuple[bytes, str]:
         """The counts, and what this site objects to. A share that is withheld looks like any other."""
-        counts, objection = np.full(2 * self.entry_number + self.analysis.count_length, np.nan), ""
+        counts, objection = np.full(COMPARISONS * self.entry_number + self.analysis.count_length, np.nan), ""
         try:
             self.rows = load()
             self.choice = self.analysis.choose(self.rows)
@@ -66,20 +66,25 @@ class Attempt:
             self.audit("withheld", {"reason": "min-rows: this site has too few rows for the analysis"})
         except InputError as error:
             self.audit("withheld", {"reason": str(error)})
-            objection = self._without_values(error)
+            objection = self.without_values(error)
         else:
             self._tell(self.analysis.counts_told)
             self._tell(_DIFFERENCES_TOLD)
         return self._share(Query(0), counts), objection
 
-    def _without_values(self, error: InputError) -> str:
+    def without_values(self, error: Exception) -> str:
+        """What the others may hear of an error, whose own words may quote a cell."""
         if isinstance(error, Refusal):
             return str(error)
-        named = [name for name in self.party.agreement.columns if f"column {quoted(name)}" in str(error)]
-        cause = (
-            f"holds values in {listed(named, 5)} that this analysis can't take" if named else "can't serve it"
-        )
-        return f"a site {cause}; its own log says why"
+        if isinstance(error, TooFewRows):
+            return str(too_few_rows(self.analysis.rules.min_rows))
+        quoting = [(f"column {quoted(name)}", name) for name in self.party.agreement.columns]
+        if term := re.match(r"the term (['\"])(.*?)\1 is (not finite|past the limit)", str(error)):
+            quoting = [(term[0], term[2])]  # the analyst wrote it
+        if named := [name for words, name in quoting if words in str(error)]:
+            values = f"values in {listed(named, 5)} that this analysis can't take"
+            return f"a site holds {values}; its own log says why"
+        return "a site can't serve this analysis; its own log says why"
 
     def share(self, query: Query) -> bytes:
         """For the next query. Raises Refusal, BadMessage or ValueError unless the order calls for it."""

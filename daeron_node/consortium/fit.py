@@ -1,5 +1,6 @@
 """A regression: the same program as any job's, between the rules that come before it and its model file."""
 
+import re
 from functools import cached_property
 from typing import Any
 
@@ -10,39 +11,37 @@ from daeron_node.consortium.agreement import Agreement, Refusal
 from daeron_node.consortium.analysis import Analysis, TooFewRows
 from daeron_node.consortium.counts import (
     Counts,
-    check_counts,
+    check_cells,
+    check_size,
     column_of_each_feature,
-    count_groups,
     count_rows,
     schema_in_use,
 )
+from daeron_node.consortium.features import Features
+from daeron_node.consortium.fit_questions import COUNTS_TOLD, Recount, fit_questions
 from daeron_node.consortium.messages import Order
-from daeron_node.consortium.roles import as_numbers, assign_roles, table_of, widest_schema
+from daeron_node.consortium.roles import as_numbers, table_of
 from daeron_node.consortium.rows import Choice, SiteRows
 from daeron_node.constraints import parse_constraint
-from daeron_node.data.assemble import assemble
-from daeron_node.data.options import ReadOptions
+from daeron_node.data.samples import FormulaSamples
 from daeron_node.errors import DaeronError, InputError
-from daeron_node.model.families import FAMILIES, make_family
+from daeron_node.formula.basis import Basis, check_basis, learnt_in
+from daeron_node.model.families import FAMILIES
 from daeron_node.model.splits import are_frequencies, held_out_weights
-from daeron_node.problem.coordinates import check_references, pinned_coordinates
+from daeron_node.problem.coordinates import check_references
 from daeron_node.programs.analysis import analyse
-from daeron_node.programs.base import Program
+from daeron_node.programs.base import Program, ask
+from daeron_node.programs.basis import agree_basis
 from daeron_node.programs.leverage import singling_out
-from daeron_node.protocol.schema import Schema, listed, validate
+from daeron_node.protocol.schema import Schema, feature_count, listed, validate
 from daeron_node.protocol.shapes import WIDEST_FACTOR, class_count, dimension
 from daeron_node.protocol.state import Incumbent, Snapshot
 from daeron_node.questions.at_site import AtSite
 from daeron_node.questions.base import Question
 from daeron_node.questions.expand import Expand
-from daeron_node.questions.held_out import LocateScores, Validate
-from daeron_node.questions.information import Inform
-from daeron_node.questions.leverage import CrossProducts, Leverage
-from daeron_node.questions.nuisance import TryNuisance
+from daeron_node.questions.held_out import Validate
 from daeron_node.questions.outline import Outline
-from daeron_node.questions.residuals import Residuals
-from daeron_node.questions.survey import Survey
-from daeron_node.questions.variances import FeatureMoments
+from daeron_node.questions.samples import ABOUT_SAMPLES
 from daeron_node.records.model import model_pieces
 from daeron_node.records.result import SUCCESSES, to_model
 from daeron_node.sums.in_process import add_up
@@ -51,6 +50,8 @@ from daeron_node.sums.together import together
 from daeron_node.sums.vectors import answer_length, answer_vector
 
 _LARGEST_CELL = 2  # that leverage can tell from an ordinary row of a small study
+_MOST_POSSIBLE_FEATURES = 100_000
+_TOO_WIDE = f"a consortium's model has a limit of {WIDEST_FACTOR:,} coefficients"
 
 
 class Fit(Analysis):
@@ -58,9 +59,9 @@ class Fit(Analysis):
         *("target", "loss", "quantile", "huber_delta", "l1", "l2", "tune", "intercept", "constraint"),
         *("columns", "drop", "text", "numbers", "event", "weights", "offset", "exposure"),
         *("reference", "errors", "holdout", "weight_type"),
-        *("time", "entry", "strata", "cluster", "by_site"),
+        *("time", "entry", "strata", "cluster", "by_site", "formula", "where"),
     )
-    counts_told = "counts of rows: in all, in each level and class, and where a column is not 0 or not 1"
+    counts_told = COUNTS_TOLD
 
     def __init__(self, agreement: Agreement, order: Order, site: str) -> None:
         super().__init__(agreement, order, site)
@@ -70,62 +71,36 @@ class Fit(Analysis):
         constraint = parse_constraint(settings.constraint)
         if constraint.lower > 0 or constraint.upper < 0 or constraint.total:
             raise Refusal("a --constraint must allow 0, since the analyst may not choose the coefficients")
-        self.family = make_family(settings)
-        self.roles = assign_roles(agreement, settings)
-        self.terms = {role.role: role.name for role in self.roles if role.role != "feature"}
-        self.columns = tuple(dict.fromkeys(role.name for role in self.roles))
-        self.widest = widest_schema(self.roles, settings)
-        check_references(settings, self.widest)
+        self.features = Features(agreement, settings)
+        if feature_count(self.features.widest) > _MOST_POSSIBLE_FEATURES:
+            raise Refusal(f"{_TOO_WIDE}; declare fewer levels, or narrower ranges for those that are numbers")
+        check_references(settings, self.features.widest)
+        names = [role.name for role in self.features.roles]
+        self.columns = tuple(dict.fromkeys(filter(None, names)))
         self.named_sites = tuple(agreement.sites) if self.rules.by_site else ()
-        self.tells_sites_apart = self.rules.by_site and bool(settings.by_site or settings.holdout)
-        self.blank = Counts.blank(self.widest, len(self.named_sites))
-        self.count_length = len(self.blank.flat())
-        self.questions = self._questions()
-
-    def _questions(self) -> dict[type[Any], str]:
-        questions: dict[type[Any], str] = {
-            Survey: "the total weight, and rough means and spreads of the columns",
-            CrossProducts: "sums of the products of pairs of features",
-            Leverage: "counts of the rows that the features single out",
-            Expand: "the loss, its gradient and its curvature at a trial model",
-            Inform: "the curvature and the scatter of the gradients at the fitted model",
-        }
-        if self.widest.multiclass:
-            questions[Outline] = "parts of the curvature at a trial model"
-        if self.family.kink:
-            questions[Residuals] = "a histogram of the sizes of the residuals"
-        if self.family.nuisance:
-            questions[TryNuisance] = "the likelihood's derivatives in the dispersion"
-        if self.settings.tune:
-            questions[FeatureMoments] = "the features' means and variances"
-        if self.settings.holdout:
-            questions[LocateScores] = "the mean and variance of the held-out rows' scores"
-            questions[Validate] = "the loss on the held-out rows, and a histogram of their scores"
-        return questions
+        self.tells_sites_apart |= self.rules.by_site and bool(
+            settings.by_site or settings.holdout or "" in names
+        )
+        self.blank = Counts.blank(self.features, len(self.named_sites))
+        self.needs_basis = bool(learnt_in(settings.formula))
+        self.count_length = 0 if self.needs_basis else len(self.blank.flat())
+        self.questions = fit_questions(settings)
+        self.own_counts: Counts | None = None
+        self.schema = self.features.widest
+        self.is_placed = False
 
     # At each site
 
     def choose(self, rows: SiteRows) -> Choice:
-        chosen = super().choose(rows).chosen
-        weights = as_numbers(rows[self.terms["weights"]]).values if "weights" in self.terms else None
-        if weights is not None:
+        chosen, weights = super().choose(rows).chosen, None
+        if self.settings.weights:
+            weights = np.abs(as_numbers(rows[self.features.terms["weights"]]).values)
             chosen = chosen & (weights != 0)  # so a column of weights is a filter too
         if not self.settings.holdout:
             return Choice(chosen)
-        held, used = np.zeros(len(rows)), self._used(rows, chosen)
-        held[used] = self._held(int(used.sum()), None if weights is None else np.abs(weights[used]))
+        held, used = np.zeros(len(rows)), chosen & rows.complete(self.columns)
+        held[used] = self._held(int(used.sum()), None if weights is None else weights[used])
         return Choice(chosen, held)
-
-    def _used(self, rows: SiteRows, chosen: Mask) -> Mask:
-        used = chosen & rows.complete(self.columns)
-        if "exposure" in self.terms and self.family.target_kind == "count":
-            exposure, target = (as_numbers(rows[self.terms[role]]).values for role in ("exposure", "target"))
-            used &= (exposure != 0) | (target != 0)
-        if "entry" in self.terms:
-            used &= (
-                as_numbers(rows[self.terms["entry"]]).values != as_numbers(rows[self.terms["time"]]).values
-            )
-        return used
 
     def _held(self, rows: int, weights: Floats | None) -> Floats:
         """The weight that `linear_objective` holds out of each row."""
@@ -134,32 +109,42 @@ class Fit(Analysis):
         return held_out_weights(rows, self.settings.holdout) * (1.0 if weights is None else weights)
 
     def count(self, rows: SiteRows, choice: Choice) -> Floats:
-        used = self._used(rows, choice.chosen)
-        if np.count_nonzero(used) < self.rules.min_rows:
+        self.table = table_of(rows, self.features.roles, choice.chosen, self.site)
+        if np.count_nonzero(~self.table.incomplete()) < self.rules.min_rows:
             raise TooFewRows
-        options = ReadOptions(target_kind=self.family.target_kind, every_column=True)
-        shard = assemble(table_of(rows, self.roles, used), options)
+        if not self.needs_basis:
+            return self._count(())
+        self.samples = FormulaSamples(self.table, self.settings.formula, self.features.target_kind)
+        return np.zeros(0)
+
+    def _count(self, basis: Basis) -> Floats:
+        shard, parts = self.features.shard(self.table, basis)
         count = len(shard.target)
         held = self._held(count, shard.weights) if self.settings.holdout else np.zeros(count)
         is_fitted = held < (1.0 if shard.weights is None else shard.weights)
         if np.count_nonzero(is_fitted) < self.rules.min_rows:
             raise TooFewRows
-        counts = count_rows(shard, is_fitted, held > 0, self.widest, len(self.named_sites))
-        counts.groups[:] = count_groups(shard, is_fitted, self.rules.min_count)
+        counts = self.own_counts = Counts.blank(self.features, len(self.named_sites))._replace(parts=parts)
+        count_rows(counts, shard, is_fitted, held > 0, self.features.widest, self.rules.min_count)
         if self.named_sites:
-            incomplete = choice.chosen & ~rows.complete(self.columns)
-            counts.dropped[self.named_sites.index(self.site)] = np.count_nonzero(incomplete)
-        self.own_counts = counts
+            counts.dropped[self.named_sites.index(self.site)] = shard.dropped_rows
         self.own_schema = shard.schema
         self.objective = linear_objective(shard, self.settings)
         self.objective.site = self.site
         return counts.flat()
 
     def settle(self, present: Mask) -> None:
-        self.schema = schema_in_use(self.blank.filled(present), self.widest)
-        place(self.objective, self.own_schema, self.schema)
+        if self.own_counts is not None:
+            self.schema = schema_in_use(self.blank.filled(present), self.features.widest)
+            place(self.objective, self.own_schema, self.schema)
+            self.is_placed = True
 
     def admit(self, question: Question[Any]) -> None:
+        if isinstance(question, (*ABOUT_SAMPLES, Recount)) == self.is_placed:
+            raise Refusal("a question comes out of its turn")
+        if isinstance(question, Recount):
+            question.check(len(self.blank.flat()), 1)
+            return
         question.check(dimension(self.schema), class_count(self.schema))
         if isinstance(question, Validate) and question.sites != self.named_sites:
             raise Refusal("by-site: a question asks for numbers by site")
@@ -169,24 +154,42 @@ class Fit(Analysis):
     def answer(self, question: Question[Any]) -> Floats:
         if isinstance(question, AtSite) and question.site == self.site and not self._may_stand_alone:
             return np.ones(answer_length(question))  # as if it overflowed, which leaves this site out
-        return answer_vector(question, self.objective)
+        if not isinstance(question, Recount):
+            return answer_vector(question, self.objective if self.is_placed else self.samples)
+        if question.present is not None:
+            self.settle(question.present > 0)
+            return np.zeros(1)
+        check_basis(self.settings.formula, question.basis)
+        return np.append(self._count(question.basis), 0.0)
 
     @cached_property
     def _may_stand_alone(self) -> bool:
         """Whether this site's own estimates meet the rules that the pooled ones must."""
+        if not (self.settings.by_site and self.is_placed and self.own_counts):
+            return False
         try:
             self._check(self.own_counts, self.schema, sites=1)
             add_up(self._screen(self.schema), [self.objective])
         except Refusal:
             return False
-        return self.settings.by_site
+        return True
 
     # At the runner
 
     def program(self, counts: Floats) -> Program[bytes]:
+        basis: Basis = ()
+        if self.needs_basis:
+            basis = yield from self._agree_basis()
+            counts = (yield from ask(Recount(basis, len(self.blank.flat())))).counts
         pooled = self.blank.filled(counts)
-        schema = schema_in_use(pooled, self.widest)
+        schema = schema_in_use(pooled, self.features.widest)._replace(basis=basis)
         self._check(pooled, schema, len(self.agreement.sites))
+        try:
+            check_references(self.settings, validate(schema))
+        except InputError as error:
+            raise Refusal(str(error)) from None  # it names only levels that the model file would
+        if self.needs_basis:
+            yield from ask(Recount(basis, 0, np.sign(counts)))
         fitting = analyse(self.settings, schema, None, self.named_sites)
         if self.settings.by_site:  # a site that stays out of its own fit would spoil a shared exchange
             yield from self._screen(schema)
@@ -197,40 +200,23 @@ class Fit(Analysis):
             raise DaeronError("the fit did not reach its optimum, and only a finished one is released")
         return self._model_file(schema, self._without_small_groups(found, pooled.rows[1]), pooled)
 
-    def _check(self, counts: Counts, schema: Schema, sites: int) -> None:
-        settings, least = self.settings, self.rules.min_count
-        fitted_rows, held_rows = counts.rows
-        clusters, rows_in_strata = counts.groups
-        check_counts(counts, self.widest, self.terms.get("weights", ""), least)
+    def _agree_basis(self) -> Program[Basis]:
         try:
-            check_references(settings, validate(schema))
+            return (yield from agree_basis(self.settings.formula, self.rules.min_count))
         except InputError as error:
-            raise Refusal(str(error)) from None  # it names only levels that the model file would
+            raise Refusal(re.sub(r", which are [^;]*", "", str(error))) from None  # without the knots' values
+
+    def _check(self, counts: Counts, schema: Schema, sites: int) -> None:
+        check_cells(counts, self.features, self.rules.min_count)
         if dimension(schema) > WIDEST_FACTOR:
-            raise Refusal(f"a consortium's model has a limit of {WIDEST_FACTOR:,} coefficients")
-        if least == 1:
-            return
-        coefficients = dimension(schema) - len(pinned_coordinates(settings, schema))
-        if rows_in_strata < least * coefficients:
-            counted = f", in those strata of {settings.strata!r} that have as many" if settings.strata else ""
-            raise Refusal(f"min-count: there are fewer than {least} rows for each coefficient{counted}")
-        if settings.cluster and clusters <= max(coefficients, sites, least - 1):
-            raise Refusal(
-                f"min-count: the errors would give the clusters of {settings.cluster!r} away; "
-                f"there must be at least {least}, and more than there are coefficients or sites"
-            )
-        if (
-            settings.loss == "quantile"
-            and fitted_rows * min(settings.quantile, 1 - settings.quantile) < least
-        ):
-            raise Refusal(f"min-count: fewer than {least} rows lie beyond this quantile of {schema.target!r}")
-        if settings.holdout and held_rows < least:
-            raise Refusal(f"min-count: --holdout keeps fewer than {least} rows aside")
+            raise Refusal(_TOO_WIDE)
+        if self.rules.min_count > 1:
+            check_size(counts, self.features, schema, sites, self.rules.min_count)
 
     def _screen(self, schema: Schema) -> Program[None]:
         cell_rows = min(self.rules.min_count - 1, _LARGEST_CELL)
         if cell_rows and (blamed := (yield from singling_out(schema, cell_rows))):
-            names = [self.terms.get("weights", ""), *column_of_each_feature(schema)]
+            names = [self.features.terms.get("weights", ""), *column_of_each_feature(schema)]
             culprits = listed(dict.fromkeys(filter(None, (names[at] for at in blamed)))) or "several columns"
             raise Refusal(f"min-count: the model singles a row out, chiefly by {culprits}")
         self.is_cleared = True

@@ -20,6 +20,8 @@ from daeron_node.data.table import TypedColumn
 from daeron_node.errors import InputError
 
 FORMAT = 1
+# The chosen rows; those of them that are complete; and the latter with what is held out of each.
+COMPARISONS = 3
 Hashes = NDArray[np.uint64]
 
 
@@ -33,8 +35,7 @@ class Store(Protocol):
 class Entry(NamedTuple):
     columns: Sequence[str]
     source: str  # a digest of the file and the choice of rows, which spares most comparisons
-    rows: str  # where the hashes are stored
-    split: str  # the same, with what was held out of each row; empty without a holdout
+    rows: Sequence[str]  # where the hashes are stored, for each of the comparisons that applies
 
 
 class Ledger:
@@ -82,25 +83,22 @@ class Ledger:
             (it for it in self.entries.values() if (it.columns, it.source) == (columns, source)), None
         )
         if entry is None:
-            split = "" if choice.held is None else stored(row_hashes(rows, columns, choice))
-            entry = Entry(columns, source, stored(row_hashes(rows, columns, Choice(choice.chosen))), split)
+            entry = Entry(columns, source, list(map(stored, row_hashes(rows, columns, choice))))
         self.store[f"{number:06}.json"] = json.dumps({"format": FORMAT, **entry._asdict()}).encode() + b"\n"
         self.entries[number] = entry
 
     def differences(self, count: int, rows: SiteRows, choice: Choice) -> Floats:
-        """For each of `count` entries: the rows that differ, and those that do or are held out otherwise."""
+        """For each of `count` entries and each comparison, the rows that differ."""
 
         @cache
-        def differing(name: str, columns: tuple[str, ...], with_held: bool) -> int:
-            present = row_hashes(rows, columns, choice if with_held else Choice(choice.chosen))
-            return _rows_apart(self._hashes(name), present)
+        def differing(names: tuple[str, ...], columns: tuple[str, ...]) -> list[int]:
+            return list(map(_rows_apart, map(self._hashes, names), row_hashes(rows, columns, choice)))
 
-        found, source = np.zeros((count, 2)), _source(rows, choice)
+        found, source = np.zeros((count, COMPARISONS)), _source(rows, choice)
         for number, entry in self.entries.items():
             if entry.source != source and rows.fields.keys() >= set(entry.columns):
-                found[number, 0] = differing(entry.rows, tuple(entry.columns), False)
-                if entry.split and choice.held is not None:
-                    found[number, 1] = differing(entry.split, tuple(entry.columns), True)
+                apart = differing(tuple(entry.rows), tuple(entry.columns))
+                found[number, : len(apart)] = apart
         return found.ravel()
 
 
@@ -117,22 +115,27 @@ def _source(rows: SiteRows, choice: Choice) -> str:
     return hashlib.sha256(rows.digest + choice.chosen.tobytes() + held).hexdigest()
 
 
-def row_hashes(rows: SiteRows, columns: Sequence[str], choice: Choice) -> Hashes:
-    """Of the chosen rows that have all these columns, sorted. They never leave the site."""
+def row_hashes(rows: SiteRows, columns: Sequence[str], choice: Choice) -> list[Hashes]:
+    """For each comparison that applies, sorted. They never leave the site."""
     hashes = np.zeros(len(rows), dtype=np.uint64)
     for name in columns:
         _absorb(hashes, _bits(rows[name]))
+    used = choice.chosen & rows.complete(columns)
+    found = [np.sort(hashes[choice.chosen]), np.sort(hashes[used])]
     if choice.held is not None:
         _absorb(hashes, (choice.held + 0.0).view(np.uint64))
-    return np.sort(hashes[choice.chosen & rows.complete(columns)])
+        found.append(np.sort(hashes[used]))
+    return found
 
 
 def _bits(column: TypedColumn) -> Hashes:
     if column.levels is None:
         bits: Hashes = (column.values + 0.0).view(np.uint64)  # adding 0 makes one number of -0 and 0
-        return bits
-    digests = b"".join(hashlib.sha256(level.encode()).digest()[:8] for level in column.levels)
-    return np.frombuffer(digests, "<u8").take(column.values)
+    else:
+        digests = b"".join(hashlib.sha256(level.encode()).digest()[:8] for level in column.levels)
+        bits = np.frombuffer(digests, "<u8").take(column.values)
+    bits[column.missing] = 1
+    return bits
 
 
 def _absorb(hashes: Hashes, bits: Hashes) -> None:

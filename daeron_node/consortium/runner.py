@@ -7,8 +7,7 @@ import numpy as np
 
 from daeron_node.arrays import Floats
 from daeron_node.consortium.agreement import Refusal
-from daeron_node.consortium.analysis import Analysis
-from daeron_node.consortium.counts import has_small_cell
+from daeron_node.consortium.analysis import Analysis, has_small_cell
 from daeron_node.consortium.messages import Query
 from daeron_node.protocol.codec import pack
 from daeron_node.protocol.questions import Asked
@@ -26,6 +25,10 @@ Shares = list[bytes]  # of all sites, for the last query
 
 def window_of(query: Query) -> Window:
     return WIDE if query.is_wide else NARROW
+
+
+def too_few_rows(least: int) -> Refusal:
+    return Refusal(f"min-rows: a site has fewer than {least} rows for this analysis")
 
 
 def too_close(least: int) -> Refusal:
@@ -57,7 +60,7 @@ class Runner:
     def _checked_counts(self, total: Floats | None) -> Floats:
         rules = self.analysis.rules
         if total is None:
-            raise Refusal(f"min-rows: a site has fewer than {rules.min_rows} rows for this analysis")
+            raise too_few_rows(rules.min_rows)
         differences, counts = np.split(total, [len(total) - self.analysis.count_length])
         if has_small_cell(differences, rules.min_count):
             raise too_close(rules.min_count)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Generator
 from typing import Any
 
 from daeron_node.consortium.agreement import Refusal
+from daeron_node.consortium.analysis import TooFewRows
 from daeron_node.consortium.attempt import Attempt, Audit
 from daeron_node.consortium.kinds import make_analysis
 from daeron_node.consortium.ledger import Ledger
@@ -29,7 +30,8 @@ from daeron_node.protocol.settings import Settings
 
 _OBJECTION_BYTES = 400
 _STALE = "a request is a replay, or is out of date: it doesn't hold this site's present ticket"
-_FAULTS = (BadMessage, ValueError, ArithmeticError, MemoryError)  # they end an attempt, and not the site
+# These end an attempt, and not the site.
+_FAULTS = (BadMessage, TooFewRows, ValueError, ArithmeticError, MemoryError)
 
 
 def _label(attempt: bytes) -> str:
@@ -158,9 +160,7 @@ class Site:
         except _FAULTS as error:
             self._log(attempt.identity, "withheld", reason=str(error) or type(error).__name__)
             share = b""
-            objection = (
-                str(error) if isinstance(error, Refusal) else "a site can't answer; its own log says why"
-            )
+            objection = attempt.without_values(error)
         if self.ticket.results != len(self.ledger):
             self._draw_ticket()
         if self.is_runner:

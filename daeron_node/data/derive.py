@@ -42,9 +42,11 @@ def without_inputs(table: Table) -> Table:
     return replace(table, columns={field: it for field, it in table.columns.items() if field.role != "input"})
 
 
-def derived(table: Table, formula: Formula, basis: Basis, target_kind: str | None) -> Table:
+def derived(
+    table: Table, formula: Formula, basis: Basis, target_kind: str | None, evaluator: Evaluator | None = None
+) -> Table:
     """With the formula's variables in place of its inputs. `target_kind` is None for a prediction."""
-    evaluator = Evaluator(table, basis, mentions=target_kind is not None)
+    evaluator = evaluator or Evaluator(table, basis, mentions=target_kind is not None)
     main = {term[0].place for term in formula.terms if len(term) == 1}
     columns = table.with_role("feature")
     fields: dict[object, list[Field]] = {}
@@ -55,7 +57,7 @@ def derived(table: Table, formula: Formula, basis: Basis, target_kind: str | Non
             kind = evaluator.fields[variable.value, ""].kind if variable.kind == "name" else "text"
             names = feature_names_of(formula, variable)
             fields[variable.place] = own = [Field.of_term(name, role, kind) for name in names]
-            columns |= zip(own, map(_with_its_levels, evaluator.columns(variable)), strict=True)
+            columns |= zip(own, map(evaluator.in_use, evaluator.columns(variable)), strict=True)
         columns |= _shift(evaluator, formula)
         if target_kind is not None:
             columns |= _response(evaluator, formula, target_kind)
@@ -64,10 +66,6 @@ def derived(table: Table, formula: Formula, basis: Basis, target_kind: str | Non
     check_column_count(sum(np.prod(list(map(len, term)), dtype=object) for term in pairs))
     interactions = tuple(crossed for term in pairs for crossed in product(*term))
     return replace(table, columns=columns, interactions=interactions)
-
-
-def _with_its_levels(column: TypedColumn) -> TypedColumn:
-    return column if column.levels is None else column.take(slice(None))
 
 
 def _shift(evaluator: Evaluator, formula: Formula) -> Iterator[tuple[Field, TypedColumn]]:
@@ -86,7 +84,7 @@ def _response(
     for role, node in formula.others:
         field = Field.of_term(node.title, role, ROLE_KINDS[role])
         if role == "strata":
-            yield field, _with_its_levels(evaluator.levels(node, field))
+            yield field, evaluator.in_use(evaluator.levels(node, field))
         elif role != "shift":
             yield field, evaluator.numbers(node)
     response: Node | None = formula.response
@@ -97,7 +95,7 @@ def _response(
         return
     elif target_kind in ("label", "classes", "status"):
         field = Field.of_term(response.title, "target", "label")
-        yield field, _with_its_levels(evaluator.levels(response, field, ""))
+        yield field, evaluator.in_use(evaluator.levels(response, field, ""))
     elif response.calls(*FACTORS):
         raise response.error("a target with levels needs --loss logistic or --loss multinomial")
     else:

@@ -94,6 +94,10 @@ class Evaluator:
             matrix = orthogonal_polynomials(x.values, constants.centres, constants.scales)[:, 1:]
         return [TypedColumn(column, x.missing) for column in matrix.T]
 
+    def in_use(self, column: TypedColumn) -> TypedColumn:
+        """With only the levels that its rows have."""
+        return column if column.levels is None else column.take(slice(None))
+
     def value(self, node: Node, kind: str = "") -> TypedColumn:
         """`kind` is as in `expressions.uses`."""
         rows = self.table.rows

@@ -101,6 +101,7 @@ def test_any_order_gets_a_model_or_a_refusal():
             "intercept": False,
             "holdout": 0.3,
             "l1": 0.01,
+            "where": f"{next(names)} > 1",
             "weight_type": "frequency",
             **{role: next(names) for role in ("weights", "offset", "exposure")},
         }

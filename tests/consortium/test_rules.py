@@ -4,15 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from daeron_node.consortium import kinds
 from daeron_node.consortium.agreement import Refusal
-from daeron_node.consortium.fit import Fit
 from daeron_node.consortium.ledger import Ledger
-from daeron_node.consortium.messages import Order
-from daeron_node.consortium.rows import Choice
 from daeron_node.errors import InputError
 from daeron_node.model.splits import held_out_weights
-from daeron_node.protocol.settings import Settings
 from tests.consortium.studies import COLUMNS, glm, hospitals, sm
 from tests.consortium.world import World
 
@@ -152,24 +147,8 @@ def test_differences_add_up_over_the_sites_and_every_earlier_result_counts():
     assert "earlier result" in refusal(world)
 
 
-def test_a_filter_weights_of_zero_and_a_holdout_are_differences_too(monkeypatch):
-    class Cheapest(Fit):
-        options_taken = ("under",)
-
-        def choose(self, rows):
-            return Choice(rows["cost"].values < float(self.options["under"]))
-
-    monkeypatch.setitem(kinds.KINDS, "cheapest", Cheapest)
+def test_weights_of_zero_and_a_holdout_are_differences_too():
     world = World(with_cells("times", [0]))
-    costs = np.sort(pd.concat(FRAMES.values()).cost)
-
-    def cheapest(rows):
-        return world.ask(Order("cheapest", Settings(**MEAN), (("under", str(costs[rows])),)))
-
-    assert cheapest(150)["rows"] == 150
-    with pytest.raises(Refusal, match="earlier result"):
-        cheapest(152)
-    assert cheapest(153)["rows"] == 153
     world.fit(**MEAN)
     assert "earlier result" in refusal(world, weights="times")
     world.fit(**MEAN, holdout=0.2)
@@ -177,6 +156,15 @@ def test_a_filter_weights_of_zero_and_a_holdout_are_differences_too(monkeypatch)
     held = np.array([sum(held_out_weights(len(it), share).sum() for it in FRAMES.values()) for share in more])
     assert "earlier result" in refusal(world, holdout=float(more[np.abs(held - held[0] - 1.5) < 1][0]))
     assert world.fit(**MEAN, holdout=0.3)["converged"]
+
+
+def test_a_difference_counts_among_the_complete_rows_and_among_all():
+    frames = with_cells("age", [-99] * 4)
+    world = World(frames)
+    world.fit(**MEAN)
+    for removed in (1, 5):
+        world.set_rows("b", frames["b"][removed:])
+        assert "earlier result" in refusal(world)
 
 
 def test_estimates_by_site_meet_the_rules_at_each_site():
