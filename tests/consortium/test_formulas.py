@@ -31,7 +31,7 @@ def world():
             "squared",
         ),
         (
-            "cost ~ ns(age, 3, Boundary.knots = c(20, 90), knots = c(45, 60))",
+            "cost ~ ns(age, Boundary.knots = c(20, 90), knots = c(45, 60))",
             "cost ~ 0 + cr(age, knots=[45, 60], lower_bound=20, upper_bound=90)",
             "squared",
         ),

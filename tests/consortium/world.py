@@ -19,6 +19,7 @@ from daeron_node.data.frames import read_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.data.selection import Selection
 from daeron_node.errors import DaeronError
+from daeron_node.protocol.formula_settings import with_formula
 from daeron_node.protocol.settings import Settings
 from tests.consortium.studies import COLUMNS, document
 
@@ -181,7 +182,7 @@ class World:
         return self.outcomes[name]
 
     def fit(self, **settings):
-        return self.ask(Order("fit", Settings(**settings)))
+        return self.ask(Order("fit", Settings(**with_formula(settings))))
 
     def events_at(self, name, event):
         return [line for line in self.audits[name] if line["event"] == event]
