@@ -250,7 +250,7 @@ class Leader(InGroup):
     def _finish_task(self) -> Task:
         learner = self.learner
         if self.finish is None:
-            is_cold = learner.network_loss() is None
+            is_cold = learner.network_loss() is None and self.process.past is None
             start = None if is_cold else self._best()
             program = analyse(self.process.settings, learner.view.schema, start, self.group.roll.site_names)
             self.finish, self.finish_at = Finish(program, learner, self.group.answering), math.inf
