@@ -77,6 +77,12 @@ class Detour(NamedTuple):
     subtotal: Subtotal | None = None
 
 
+class Parcel(NamedTuple):
+    """Between the workers of a training job, whose messages are in `daeron_node.training`."""
+
+    data: bytes
+
+
 class JoinProbe(NamedTuple):
     """From a node that looks for a group."""
 
@@ -348,7 +354,7 @@ Body = (
     | Hello | Job | Join | Welcome | Status | Noted | Gone | Refusal | Stop
     | Query | Overview | Ping | Pong
     | SummaryRequest | Summary | Pooled | Forget | Forgotten | MethodMessage
-    | FitOffer | FitReceipt | Unstored | BasisRequest | BasisReply
+    | FitOffer | FitReceipt | Unstored | BasisRequest | BasisReply | Parcel
 )  # fmt: skip
 KINDS: tuple[type[Body], ...] = Body.__args__
 

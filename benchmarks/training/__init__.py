@@ -1,0 +1,1 @@
+"""Training a network on four workers, beside DistributedDataParallel and torchft."""
