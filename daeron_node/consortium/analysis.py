@@ -69,6 +69,10 @@ class Analysis(ABC):
             test = Evaluator(table, mentions=not table.rows).truths(parse_filter(self.settings.where))
         return np.asarray(test.values == 1)
 
+    def column_sets(self) -> list[tuple[str, ...]]:
+        """The result rests on the rows that are complete in each of these. The ledger holds each."""
+        return [self.columns]
+
     def choose(self, rows: SiteRows) -> Choice:
         """The rows that pass the filter, which the ledger compares with those of earlier results."""
         everyone = np.ones(len(rows), dtype=np.bool_)

@@ -94,7 +94,8 @@ class Attempt:
                 raise Refusal("a question doesn't fit the analysis's columns")
             self.analysis.settle(np.frombuffer(query.present, np.uint8) > 0)
         if query.is_cleared and not self.is_in_ledger:
-            self.ledger.add(self.entry_number, self.rows, self.analysis.columns, self.choice)
+            for number, columns in enumerate(self.analysis.column_sets(), self.entry_number):
+                self.ledger.add(number, self.rows, columns, self.choice)
             self.is_in_ledger = True
         if query.asked is not None:
             self.vector = np.concatenate([NO_VECTOR, *map(self._answer, query.asked)])

@@ -35,7 +35,7 @@ def _role(name: str, role: str, levels: tuple[str, ...]) -> Role:
     return Role(name, replace(Field.of_term(name, role, kind), use=None), levels)
 
 
-def _levels(declared: Declared) -> tuple[str, ...]:
+def possible_levels(declared: Declared) -> tuple[str, ...]:
     if declared.levels or not declared.high - declared.low <= _MOST_CODES:
         return declared.levels or USUAL_CODES
     return tuple(map(str, range(math.floor(declared.low), math.floor(declared.high) + 1)))
@@ -54,7 +54,9 @@ def input_roles(
         else:
             name = agreement.column_named(node.value)
             declared = agreement.columns[name]
-            levels = _levels(declared) if use == "text" or (name in text and not use) else declared.levels
+            levels = (
+                possible_levels(declared) if use == "text" or (name in text and not use) else declared.levels
+            )
         field = replace(_role(node.value, "input", levels).field, use=use, index=0)
         roles.append(Role(name, field, levels))
     return roles
@@ -78,7 +80,7 @@ def fit_roles(agreement: Agreement, settings: Settings, formula: Formula | None)
     def role_of(name: str, role: str, has_levels: bool) -> Role:
         if not has_levels and not all(map(number_text, declared[name].levels)):
             raise Refusal(f"the column {quoted(name)} has levels, and can't be used as numbers")
-        return _role(name, role, _levels(declared[name]) if has_levels else ())
+        return _role(name, role, possible_levels(declared[name]) if has_levels else ())
 
     features = [
         role_of(name, "feature", name in text or bool(declared[name].levels and name not in numbers))

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from daeron_node.consortium.agreement import Refusal
+from daeron_node.consortium.fit import Fit
 from daeron_node.consortium.ledger import Ledger
 from daeron_node.errors import InputError
 from daeron_node.model.splits import held_out_weights
@@ -165,6 +166,16 @@ def test_a_difference_counts_among_the_complete_rows_and_among_all():
     for removed in (1, 5):
         world.set_rows("b", frames["b"][removed:])
         assert "earlier result" in refusal(world)
+
+
+def test_a_result_may_rest_on_each_columns_own_rows(monkeypatch):
+    monkeypatch.setattr(Fit, "column_sets", lambda fit: [(name,) for name in fit.columns])
+    frames = with_cells("age", [-99] * 4)
+    frames["b"].loc[4, "sex"] = None
+    world = World(frames)
+    world.fit(**MEAN)
+    world.set_rows("b", frames["b"][5:])
+    assert "earlier result" in refusal(world)
 
 
 def test_estimates_by_site_meet_the_rules_at_each_site():
