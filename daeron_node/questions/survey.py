@@ -15,6 +15,7 @@ from daeron_node.questions.base import expect
 from daeron_node.questions.typical import typical_sizes, winsorised
 
 _GLANCE_ROWS = 128
+_BLOCK_CELLS = 2**20
 
 
 class Census(NamedTuple):
@@ -82,9 +83,9 @@ def _glance(values: Floats, centre: Floats) -> Floats:
     """A line each for the rough means, mean squares and typical deviations of columns less `centre`."""
     tamed, sizes = winsorised(values[:: len(values) // _GLANCE_ROWS + 1])
     tamed = tamed + centre
-    for column in (sizes == 0).nonzero()[0]:  # a rare level may be in none of those rows
-        own = values[:, column, None]
-        sizes[column] = typical_sizes(own[own[:, 0] != own[0, 0]] - own[0])[0]
+    unseen = np.flatnonzero(sizes == 0)  # a rare level may be in none of those rows
+    for columns in np.array_split(unseen, len(unseen) * len(values) // _BLOCK_CELLS + 1):
+        sizes[columns] = typical_sizes(values[:, columns] - values[0, columns])
     return np.array([tamed.mean(axis=0), np.square(tamed).mean(axis=0), sizes])
 
 
