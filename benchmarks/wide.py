@@ -4,7 +4,7 @@
 
 `--peers` names an interpreter that has skglm, and `--spark` one that has pyspark.
 daeron's time is all of `daeron.fit`: reading the rows, starting any processes, and the proof. The cases
-text_column, exchanges and lasso run in this process, and the others on 8 nodes.
+text_column, exchanges and lasso run in this process and count CPU time. The others run on 8 nodes.
 Exits with status 1 if a case misses its aim.
 """
 
@@ -116,10 +116,10 @@ def fit(title, data, y=None, memory=largest_process, **options):
 
 
 def fit_here(data, y=None, **options):
-    """In this process. Its `mib` is not measured."""
-    began = time.perf_counter()
+    """In this process. Its seconds are of CPU time, and its `mib` is not measured."""
+    began = time.process_time()
     model = daeron.fit(data, y, **options)
-    return Fit(model, time.perf_counter() - began, 0.0)
+    return Fit(model, time.process_time() - began, 0.0)
 
 
 def ratio_to(name, python, X, y, penalty, ours):
@@ -177,7 +177,7 @@ def correlated_rows(rows, columns):
 
 
 def exchanges(args):
-    """They don't depend on the machine, or on how the rows are split."""
+    """They hardly depend on the machine, or on how the rows are split."""
 
     def count(title, X, y, loss, **penalty):
         ours = fit_here(X, y > 0 if loss in ("logistic", "hinge") else y, loss=loss, **penalty)

@@ -73,9 +73,9 @@ def skglm(X, y, l1, goal):
     X = X.tocsc()
     Lasso(l1).fit(X[:1000], y[:1000])  # compiles it
     for tol in 10.0 ** -np.arange(3, 12):
-        began = time.perf_counter()
+        began = time.process_time()
         model = Lasso(l1, tol=tol, max_iter=1000).fit(X, y)
-        seconds = time.perf_counter() - began
+        seconds = time.process_time() - began
         value = np.mean((model.predict(X) - y) ** 2) / 2 + l1 * np.abs(model.coef_).sum()
         if value <= goal:
             break
