@@ -4,10 +4,12 @@ import json
 import os
 from typing import Any
 
+from daeron.api.describing import Description
 from daeron.api.messages import flags_explained, notify
 from daeron.api.model import Model
 from daeron.api.options import like, read_keywords
 from daeron.environment.extras import require
+from daeron.results.description import description_from_json
 from daeron_node.errors import InputError
 from daeron_node.records.model import model_from_json
 
@@ -30,6 +32,12 @@ class Consortium:
     def fit(self, *, seconds: float | None = None, **options: Any) -> Model:
         """It takes the keywords of `daeron.fit` that say what to fit. A refusal raises InputError."""
         return Model(model_from_json(json.loads(self._ask("fit", options, seconds))))
+
+    def describe(self, *, by: str | None = None, seconds: float | None = None, **options: Any) -> Description:
+        """As `daeron.describe`. Small counts are withheld, and so are those that would give them back."""
+        return Description(
+            description_from_json(self._ask("describe", options, seconds, by=like("", "by", by or "")))
+        )
 
     def _ask(self, kind: str, keywords: dict[str, Any], seconds: float | None, **options: str) -> bytes:
         from daeron.remote.asking import ask_consortium

@@ -7,10 +7,9 @@ from typing import Any
 from daeron.api.inputs import list_sites, read_table
 from daeron.api.messages import flags_explained, notify
 from daeron.api.options import like, read_keywords
-from daeron.environment.extras import require
 from daeron.local.describing import SETTINGS_TAKEN, describe_tables
 from daeron.local.sites import each_passing
-from daeron.results.description import Entry, description_text, entries, write_description
+from daeron.results.description import description_table, description_text
 from daeron_node.protocol import description as stored
 
 
@@ -22,12 +21,11 @@ class Description:
 
     def to_frame(self) -> Any:
         """A pandas frame with a row for each column of numbers or each level, in each group."""
-        pandas = require("pandas", "frames", "a data frame")
-        return pandas.DataFrame(entries(self._record), columns=Entry._fields)
+        return description_table(self._record).to_frame()
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Writes the rows of `to_frame`."""
-        write_description(Path(path), self._record)
+        description_table(self._record).to_csv(Path(path))
 
     def __repr__(self) -> str:
         return description_text(self._record)

@@ -10,7 +10,9 @@ from pathlib import Path
 
 from daeron.cli.console import say, show
 from daeron.cli.consortium_flags import add_party_flags, need_flags, require_cryptography
+from daeron.cli.describe import present
 from daeron.cli.flags import add_setting_flag, bounded, settings_from
+from daeron.results.description import description_from_json
 from daeron.results.model_text import describe
 from daeron_node.errors import InputError
 from daeron_node.protocol.declaration import Group
@@ -30,9 +32,16 @@ def _present_fit(result: bytes, out: Path) -> None:
     say(f"wrote {layout.model_file(out)}")
 
 
+def _present_description(result: bytes, out: Path) -> None:
+    present(description_from_json(result), out)
+
+
 # For each kind of analysis, what shows its result and writes it to the folder.
-_PRESENTERS: dict[str, Callable[[bytes, Path], None]] = {"fit": _present_fit}
-_OPTIONS: tuple[str, ...] = ()  # the flags that go to the sites beside the settings
+_PRESENTERS: dict[str, Callable[[bytes, Path], None]] = {
+    "fit": _present_fit,
+    "describe": _present_description,
+}
+_OPTIONS: tuple[str, ...] = ("by",)  # the flags that go to the sites beside the settings
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -40,6 +49,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("kind", choices=list(_PRESENTERS), help="the kind of analysis")
     add("--out", required=True, metavar="DIR", help="for the result")
     add("--seconds", type=bounded(float, 0), metavar="S", help="give up after this long (default: wait)")
+    add("--by", metavar="COL", help="for describe: also for each level of this column, or for each `site`")
     add_party_flags(parser)
     for group in (Group.PROBLEM, Group.STATISTICS):
         section = parser.add_argument_group(group.value)

@@ -7,15 +7,14 @@ from daeron.cli.console import say, show
 from daeron.cli.flags import add_setting_flag, settings_from
 from daeron.local.describing import SETTINGS_TAKEN, describe_tables
 from daeron.local.sites import each_passing, options_by_file
-from daeron.results.description import description_text, write_description
+from daeron.results.description import FILE_NAME, description_table, description_text
 from daeron.text.read_flags import add_site_flags, site_options
 from daeron_node.data.load import read_chosen_rows
 from daeron_node.data.table import Table
+from daeron_node.protocol.description import Description
 from daeron_node.protocol.settings import FIELDS
 from daeron_node.records.files import make_folder
 from daeron_node.runtime.objectives import read_options
-
-FILE_NAME = "description.csv"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -37,10 +36,13 @@ def main(args: argparse.Namespace) -> int:
         return read_chosen_rows(args.files[number], options, say)
 
     tables = list(each_passing(range(len(args.files)), read, say).values())
-    description = describe_tables(tables, args.by, (*settings.columns, *settings.text), say)
-    show(description_text(description))
-    if args.out:
-        make_folder(Path(args.out))
-        write_description(path := Path(args.out, FILE_NAME), description)
-        say(f"wrote {path}")
+    present(describe_tables(tables, args.by, (*settings.columns, *settings.text), say), args.out)
     return 0
+
+
+def present(description: Description, out: str | Path) -> None:
+    show(description_text(description))
+    if out:
+        make_folder(Path(out))
+        description_table(description).to_csv(path := Path(out, FILE_NAME))
+        say(f"wrote {path}")

@@ -3,14 +3,15 @@
 import json
 import math
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
-from daeron.text.spreadsheet import write_csv
+from daeron.results.tidy import Tidy
 from daeron.text.table import table
-from daeron_node.errors import InputError
+from daeron_node.errors import DaeronError
+from daeron_node.protocol.codec import BadMessage, pack, unpack
 from daeron_node.protocol.description import Described, Description, Numbers, Summary
 
+FILE_NAME = "description.csv"
 ALL = "all"
 _WITHHELD = "*"
 
@@ -49,11 +50,16 @@ def entries(description: Description) -> list[Entry]:
     return found
 
 
-def write_description(path: Path, description: Description) -> None:
+def description_table(description: Description) -> Tidy:
+    return Tidy(Entry._fields, entries(description))
+
+
+def description_from_json(content: bytes) -> Description:
+    """As a consortium sends it."""
     try:
-        write_csv(path, Entry._fields, entries(description))
-    except OSError as error:
-        raise InputError(f"can't write {path}: {error.strerror}") from None
+        return unpack(Description, pack(json.loads(content)))
+    except (BadMessage, ValueError, OverflowError) as error:
+        raise DaeronError(f"the sites' description is malformed ({error})") from None
 
 
 def _or_nan(number: float | None) -> float:
@@ -92,18 +98,18 @@ def _lines(described: Described, description: Description) -> Iterator[tuple[str
         )
         yield f"  {level}", *cells
     if not column.levels:
-        means, medians = zip(*map(_spreads, summaries), strict=True)
+        means, medians = zip(*(_spreads(it, summaries[0].numbers) for it in summaries), strict=True)
         yield "  mean (sd)", *means
         yield "  median [q1, q3]", *medians
     if any(summary.missing != 0 for summary in summaries):
         yield "  missing", *(_count(summary.missing) for summary in summaries)
 
 
-def _spreads(summary: Summary) -> tuple[str, str]:
+def _spreads(summary: Summary, overall: Numbers | None) -> tuple[str, str]:
     if (numbers := summary.numbers) is None:
         return ("", "") if summary.counts == (0,) else (_WITHHELD, _WITHHELD)
-    # As many decimals as give the deviation three digits.
-    size = numbers.deviation or abs(numbers.mean) or 1.0
+    # As many decimals as give the overall deviation three digits.
+    size = (overall or numbers).deviation or abs(numbers.mean) or 1.0
     decimals = max(2 - math.floor(math.log10(size)), 0)
     form = f",.{decimals}f" if decimals <= 8 and abs(numbers.mean) + size < 1e15 else ".4g"
     deviation = "" if numbers.deviation is None else f" ({numbers.deviation:{form}})"

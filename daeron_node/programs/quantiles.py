@@ -11,6 +11,7 @@ from daeron_node.programs.base import Program, ask
 from daeron_node.questions.samples import CountBelow, Deviate
 
 _BITS_AT_ONCE = 4  # so 16 exchanges find a float
+MOST_THRESHOLDS = 2**_BITS_AT_ONCE - 1
 _SIGN = np.uint64(2**63)
 _LARGEST_BITS = np.float64(2 * MAX_MAGNITUDE).view(np.uint64)
 
@@ -18,7 +19,7 @@ _LARGEST_BITS = np.float64(2 * MAX_MAGNITUDE).view(np.uint64)
 def order_statistics(samples: Integers, ranks: Integers) -> Program[Floats]:
     """The value of each sample that has this many before it. Each exchange narrows a histogram around it."""
     found = np.zeros(len(samples), np.uint64)
-    steps = np.arange(1, 2**_BITS_AT_ONCE, dtype=np.uint64)
+    steps = np.arange(1, MOST_THRESHOLDS + 1, dtype=np.uint64)
     for shift in map(np.uint64, range(64 - _BITS_AT_ONCE, -1, -_BITS_AT_ONCE)):
         below = yield from ask(CountBelow(samples, _floats(found[:, None] + (steps << shift))))
         found += (below.rows.round() <= ranks[:, None]).sum(axis=1, dtype=np.uint64) << shift

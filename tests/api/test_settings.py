@@ -25,7 +25,7 @@ def another_value(field):
         return not field.default
     if field.kind is tuple:
         return ("a=b",)
-    return {int: 3, float: 0.25, str: "ring"}[field.kind]
+    return {int: 3, float: 0.25, str: "y ~ x" if field.name == "formula" else "ring"}[field.kind]
 
 
 @pytest.mark.parametrize("field", GIVEN_FIELDS.values(), ids=GIVEN_FIELDS)
