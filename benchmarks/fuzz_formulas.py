@@ -35,15 +35,63 @@ from daeron_node.sums.samples import common_basis
 
 NUMBERS = ("a", "b", "k", "gap", "`x y`", "A")
 LEVELS = ("g", "h", "flag", "site", "k")
-LITERALS = ("0", "1", "2", "3", "-1", "0.5", "1e99", "1e-300", "'u'", "'v w'", "''", "TRUE", "Inf", "c(1, 2)", "c()")
+LITERALS = (
+    "0",
+    "1",
+    "2",
+    "3",
+    "-1",
+    "0.5",
+    "1e99",
+    "1e-300",
+    "'u'",
+    "'v w'",
+    "''",
+    "TRUE",
+    "Inf",
+    "c(1, 2)",
+    "c()",
+)
 FUNCTIONS = (*ELEMENTWISE, *SUMMARIES, *FACTORS, "I", "log", "round", "is.na", "as.numeric")
 PIECES = (
     *LITERALS,
     *"+-*/:^~()[],=!&|.`'\"\\\n\0;#{}$@%<>",
-    *("ns(", "poly(", "Surv(", "strata(", "offset(", "cut(", "ifelse(", " in ", " not ", "%in%", "df =", "ref ="),
-    *("__import__('os')", "open('/etc/hostname')", "eval('1')", ".__class__", "lambda:", "system('true')", "é"),
+    *(
+        "ns(",
+        "poly(",
+        "Surv(",
+        "strata(",
+        "offset(",
+        "cut(",
+        "ifelse(",
+        " in ",
+        " not ",
+        "%in%",
+        "df =",
+        "ref =",
+    ),
+    *(
+        "__import__('os')",
+        "open('/etc/hostname')",
+        "eval('1')",
+        ".__class__",
+        "lambda:",
+        "system('true')",
+        "é",
+    ),
 )
-_OUTWARD = ("import", "open", "exec", "compile", "os.", "subprocess.", "socket.", "ctypes.", "pickle.", "marshal.")
+_OUTWARD = (
+    "import",
+    "open",
+    "exec",
+    "compile",
+    "os.",
+    "subprocess.",
+    "socket.",
+    "ctypes.",
+    "pickle.",
+    "marshal.",
+)
 
 
 def number(chance, depth):
@@ -84,14 +132,23 @@ def term(chance, depth):
     inner, size = number(chance, chance.randrange(3)), chance.randint(1, 4)
     plain = [chance.choice(NUMBERS + LEVELS), f"I({inner})", f"C({chance.choice(LEVELS)})"]
     curves = [f"ns({inner}, {size})", f"poly({inner}, {size})", f"cut({inner}, c(-Inf, 1, 3))"]
-    rare = [f"ns({inner}, {size}, Boundary.knots = c(0, 2))", f"offset({inner})", ".", f"ifelse(flag, g, '{size}')"]
+    rare = [
+        f"ns({inner}, {size}, Boundary.knots = c(0, 2))",
+        f"offset({inner})",
+        ".",
+        f"ifelse(flag, g, '{size}')",
+    ]
     return chance.choice(3 * plain + curves + [chance.choice(rare)])
 
 
 def damaged(chance, text):
     for _ in range(chance.choice([0, 0, 1, 3])):
         at = chance.randrange(len(text) + 1)
-        text = text[:at] + chance.choice(PIECES) * chance.choice([0, 1, 1, 1, 40]) + text[at + chance.randrange(3) :]
+        text = (
+            text[:at]
+            + chance.choice(PIECES) * chance.choice([0, 1, 1, 1, 40])
+            + text[at + chance.randrange(3) :]
+        )
     return text
 
 
@@ -117,7 +174,9 @@ def read(formula, where):
     """Raises InputError, or AssertionError for a finding."""
     settings, _ = read_keywords({"formula": formula, "where": where, "loss": "squared"})
     own = [read_options(settings, ReadOptions(site=name)) for name in TABLES]
-    opened = [open_memory(rows, None, options, len) for rows, options in zip(TABLES.values(), own, strict=True)]
+    opened = [
+        open_memory(rows, None, options, len) for rows, options in zip(TABLES.values(), own, strict=True)
+    ]
     basis = common_basis([each.samples for each in opened])
     shards = [each.shard(basis) for each in opened]
     schema = merge(shards[0].schema, shards[1].schema)
@@ -180,7 +239,9 @@ def fuzz_once(seed):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
@@ -190,7 +251,9 @@ def main():
         try:
             outcome = fuzz_once(seed)
         except Exception as error:
-            last = [it for it in traceback.extract_tb(error.__traceback__) if "site-packages" not in it.filename][-1]
+            last = [
+                it for it in traceback.extract_tb(error.__traceback__) if "site-packages" not in it.filename
+            ][-1]
             if (place := f"{type(error).__name__} at {last.filename}:{last.lineno}") not in findings:
                 print(f"{seed}: {place}: {str(error)[:200]!r} for {texts_of(seed)}", flush=True)
             findings.add(place)

@@ -3,6 +3,7 @@
 import argparse
 import os
 import re
+from pathlib import Path
 from typing import NamedTuple
 
 from daeron.cli.console import say
@@ -14,10 +15,12 @@ from daeron_node.data.options import Notify, ReadOptions
 from daeron_node.data.shard import Shard
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.errors import InputError
-from daeron_node.formula.basis import Basis
+from daeron_node.formula.basis import Basis, learnt_in
 from daeron_node.limits import MAX_NODES
 from daeron_node.model.families import traits_of
 from daeron_node.protocol.settings import Settings
+from daeron_node.records import layout
+from daeron_node.records.checkpoint import CheckpointFile
 from daeron_node.runtime.objectives import read_options
 from daeron_node.sums.samples import common_basis
 
@@ -88,7 +91,7 @@ def _from_files(args: argparse.Namespace, settings: Settings) -> list[tuple[Shar
         Source(path, options) for path, options in zip(files, options_by_file(files, site), strict=True)
     ]
     opened = each_passing(sources, lambda source: _open(source, settings, say), say)
-    basis = common_basis([each.samples for each in opened.values()])
+    basis = _resumed_basis(args, settings) or common_basis([each.samples for each in opened.values()])
     found = [(opened.pop(number).shard(basis), sources[number]) for number in list(opened)]
     if len(files) > 1:
         return found
@@ -98,6 +101,15 @@ def _from_files(args: argparse.Namespace, settings: Settings) -> list[tuple[Shar
         (shard, source._replace(part=part, parts=len(parts), split=args.split, seed=args.seed))
         for part, shard in enumerate(parts)
     ]
+
+
+def _resumed_basis(args: argparse.Namespace, settings: Settings) -> Basis:
+    """A job keeps its knots and centres, though its files may have grown."""
+    if not (getattr(args, "resume", False) and learnt_in(settings.formula)):
+        return ()
+    stored = CheckpointFile(layout.coordinator_checkpoint(Path(args.out)), say).load()
+    schema = stored.snapshot.schema if stored and stored.snapshot else None
+    return schema.basis if schema and schema.formula == settings.formula else ()
 
 
 def _open(source: Source, settings: Settings, notify: Notify) -> Opened:

@@ -240,7 +240,7 @@ class Evaluator:
         if not self.mentions or subject.kind != "name" or named.kind not in ("text", "truth"):
             return
         levels, wanted = column.levels or (), _level_named(named)
-        is_site = self.fields[subject.value, grammar.compared_as([named])].index < 0
+        is_site = any(field.name == subject.value and field.index < 0 for field in self.fields.values())
         if is_site or level_key(wanted) in map(level_key, levels):
             return
         problem = f"no row has the level {quoted(wanted)} of {quoted(subject.value)}"

@@ -9,11 +9,13 @@ import pytest
 import statsmodels.formula.api as smf
 
 import daeron
+from daeron.api.options import read_keywords
+from daeron.results.sources import Reader
 from daeron_node.errors import InputError
 from tests.formulas.tables import patients
 from tests.statistics.trials import unevenly
 from tests.support.processes import daeron as command
-from tests.support.processes import wait_until
+from tests.support.processes import read_log, wait_until
 
 FRAME = patients()
 SITES = unevenly(FRAME, "age")
@@ -126,6 +128,19 @@ def test_run_names_sites_by_their_files_and_leaves_out_one_that_the_filter_empti
     assert pd.read_csv(io.StringIO(predicted)).probability.to_numpy() == pytest.approx(
         expected.probability(SITES[3].assign(site="west")), abs=1e-5
     )
+
+
+def test_a_resumed_run_keeps_its_knots_and_its_report_finds_the_rows_again(tmp_path):
+    out, flags = tmp_path / "out", ("--formula", "died ~ ns(age, 2) + site", "--loss", "logistic")
+    assert command("run", *saved(tmp_path, a=SITES[1], b=SITES[2]), *flags, "--out", out).returncode == 0
+    first = json.loads((out / "model.json").read_text())
+    source = next(event for event in read_log(out / "run.jsonl") if event["event"] == "source")
+    shard = Reader(read_keywords({"formula": flags[1], "loss": "logistic"})[0]).read_noted(source)
+    assert list(shard.schema.basis[0].knots) == first["basis"]["ns(age, 2)"]["knots"]
+    files = saved(tmp_path, a=SITES[1], b=pd.concat(SITES[2:]))
+    assert command("run", *files, *flags, "--out", out, "--resume").returncode == 0
+    second = json.loads((out / "model.json").read_text())
+    assert second["basis"] == first["basis"] and second["rows"] == first["rows"] + len(SITES[3])
 
 
 def test_a_clusters_first_nodes_fix_the_knots(curved):
