@@ -71,6 +71,11 @@ class Describe(Analysis):
 
     # At each site
 
+    def column_sets(self) -> list[tuple[str, ...]]:
+        """Each column is described on its own rows."""
+        by = tuple(name for name in self.columns if name == self.by.name)
+        return [(column.name, *by) for column in self.described]
+
     def count(self, rows: SiteRows, choice: Choice) -> Floats:
         if (count := int(np.count_nonzero(choice.chosen))) < self.rules.min_rows:
             raise TooFewRows

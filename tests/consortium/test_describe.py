@@ -79,3 +79,12 @@ def test_two_tables_that_differ_by_one_row_are_refused():
     described(world, columns=("cost",))
     with pytest.raises(Refusal, match="differ"):
         described(world, columns=("cost",), where="kg < 195")
+
+
+def test_so_are_two_that_differ_by_several_rows_of_which_one_has_some_column():
+    frames = changed("kg", [195.0] * 5)
+    frames["b"].loc[:3, "cost"] = frames["b"].loc[4, "years"] = np.nan
+    world = World(frames)
+    described(world, columns=("cost", "years"))
+    with pytest.raises(Refusal, match="differ"):
+        described(world, columns=("cost", "years"), where="kg < 195")
