@@ -229,6 +229,7 @@ class Registry:
         self._hear(record, route, now)
         if (
             join.snapshot is not None
+            and join.snapshot.incumbent.loss is not None  # or it is only a start
             and not self.leader
             and (not self.snapshot or join.snapshot[:2] > self.snapshot[:2])
         ):
@@ -277,7 +278,8 @@ class Registry:
             "file": join.profile.file,
             "dropped_rows": join.profile.dropped_rows,
         }
-        self.out.append(Event("join", fields, f"{identity.name} joined with {record.rows:,} rows"))
+        rows = "" if self.settings.loss == "external" else f" with {record.rows:,} rows"
+        self.out.append(Event("join", fields, f"{identity.name} joined{rows}"))
         return record
 
     def _merged(self, own: Schema, name: str) -> Schema:

@@ -8,6 +8,7 @@ from daeron_node.errors import DaeronError, InputError
 if TYPE_CHECKING:
     from daeron.api.agent import Agent
     from daeron.api.cluster import Cluster
+    from daeron.api.connection import Connection, connect
     from daeron.api.consortium import Consortium
     from daeron.api.describing import describe
     from daeron.api.fitting import fit
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Agent",
     "Cluster",
+    "Connection",
     "Consortium",
     "ConvergenceWarning",
     "DaeronError",
@@ -26,6 +28,7 @@ __all__ = [
     "InputError",
     "Method",
     "Model",
+    "connect",
     "describe",
     "fit",
     "load",
@@ -35,12 +38,14 @@ __all__ = [
 _HOMES = {
     "Agent": "daeron.api.agent",
     "Cluster": "daeron.api.cluster",
+    "Connection": "daeron.api.connection",
     "Consortium": "daeron.api.consortium",
     "ConvergenceWarning": "daeron.api.messages",
     "File": "daeron.api.inputs",
     "Method": "daeron_node.methods.public",
     "Model": "daeron.api.model",
     "describe": "daeron.api.describing",
+    "connect": "daeron.api.connection",
     "fit": "daeron.api.fitting",
     "load": "daeron.api.model",
 }

@@ -7,14 +7,12 @@ from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any, Self
 
-import numpy as np
-
 from daeron.api.messages import notify
+from daeron.api.numbers import finite_numbers
 from daeron_node.agent.node import AgentNode
 from daeron_node.agent.pushes import Batch
 from daeron_node.arrays import Floats
 from daeron_node.errors import DaeronError, InputError
-from daeron_node.limits import MAX_MAGNITUDE
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import MAX_TABLE_CELLS
 from daeron_node.protocol.state import Identity
@@ -75,7 +73,7 @@ class Agent:
             raise InputError("join and name must be text, such as '127.0.0.1:7000' and 'rover-1'")
         if not (isinstance(wait, Real) and wait > 0):
             raise InputError(f"wait must be a number of seconds above 0, not {wait!r}")
-        first = _numbers(start, "start")
+        first = finite_numbers(start, "start")
         if not 0 < first.size <= MAX_UNKNOWNS:
             raise InputError(f"start has {first.size:,} numbers, and must have from 1 to {MAX_UNKNOWNS:,}")
         self.name: str = name
@@ -122,11 +120,11 @@ class Agent:
         Raises InputError, and changes nothing, for a wrong shape or a number that is not finite.
         """
         self._check_running()
-        values = _numbers(subgradient, "the subgradient")
+        values = finite_numbers(subgradient, "the subgradient")
         if values.shape != self._shape:
             raise InputError(f"the subgradient has the shape {values.shape}, but x has {self._shape}")
         if loss is not None:
-            value = _numbers(loss, "the loss")
+            value = finite_numbers(loss, "the loss")
             if value.size != 1:
                 raise InputError(f"the loss must be one number, and it has the shape {value.shape}")
             loss = value.item()
@@ -153,18 +151,3 @@ class Agent:
         self._thread.check()
         if os.getpid() != self._thread.owner:
             raise DaeronError("an agent can't be used after a fork; make one in each process")
-
-
-def _numbers(given: Any, what: str) -> Floats:
-    """A copy, since the caller may go on to change its own."""
-    try:
-        values = np.asarray(given)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{what} is no array of numbers: {error}") from None
-    if values.dtype.kind not in "fiub":
-        raise InputError(f"{what} must hold real numbers, not values of type {values.dtype}")
-    values = values.astype(np.float64)
-    if not np.abs(values).max(initial=0.0) <= MAX_MAGNITUDE:
-        cause = f"a number past {MAX_MAGNITUDE:g}" if np.isfinite(values).all() else "a NaN or an infinity"
-        raise InputError(f"{what} has {cause}")
-    return values

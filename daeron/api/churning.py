@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from daeron.api.job import Job, patience
 from daeron.api.options import ChurnOption, Conditions, OwnCode
+from daeron.api.watching import Watcher
 from daeron.churn.models import plan_churn
 from daeron.churn.trace import Plan, change_of, plan_trace
 from daeron.local.churn import Churn
@@ -46,6 +47,7 @@ class ChurningJob(Job):
         super().__init__(settings, out)
         self.code, self.conditions, self.rows_change = code, conditions, rows_change
         self.unstarted: dict[str, Shard] = {}
+        self.watcher = Watcher(settings)
         self.churn = Churn(self.cluster, self._start)
 
     def add(self, name: str, shard: Shard, source: Source | None, present: bool = True) -> None:
@@ -69,6 +71,7 @@ class ChurningJob(Job):
         """Plays what is left of the trace first."""
         deadline, churn = time.monotonic() + patience(seconds), self.churn
         latest: Overview | None = None
+        self.watcher.begin()
         while True:
             with self.lock:
                 self.check_open()
@@ -81,6 +84,8 @@ class ChurningJob(Job):
                 with contextlib.suppress(NoAnswer):
                     latest = self.cluster.overview(wait, patience=0.5)
                     churn.look(latest)
+                    if latest.snapshot is not None:
+                        self.watcher(latest.snapshot)
                     self._report_hangs(latest._replace(nodes=self._unfrozen(latest)))
                     if churn.next is None and churn.is_settled(latest):
                         return self._conclude(latest, settled=True)

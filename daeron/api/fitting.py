@@ -1,7 +1,8 @@
 """One call from data to a model."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from daeron.api.job import Job, patience
 from daeron.api.messages import flags_explained, notify, warn_caller
 from daeron.api.model import Model
 from daeron.api.options import Conditions, OwnCode, like, read_conditions, read_keywords
+from daeron.api.starting import first_snapshot, hand_to_nodes
 from daeron.api.watching import Watcher
 from daeron.local.sites import check_sites, node_names
 from daeron.results.sources import Source
@@ -19,8 +21,11 @@ from daeron.text.graphs import split_warning
 from daeron_node.data.options import ROW_TERMS
 from daeron_node.data.shard import Shard, split_shard
 from daeron_node.errors import InputError
+from daeron_node.problem.coordinates import translate
+from daeron_node.protocol.schema import merge
 from daeron_node.protocol.settings import Settings, missing_from
 from daeron_node.protocol.shapes import check_capacity
+from daeron_node.protocol.state import Snapshot
 from daeron_node.runtime.objectives import hint_at_labels
 
 DEFAULT_NODES = 8
@@ -35,6 +40,8 @@ def fit(
     seed: int = 0,
     seconds: float | None = None,
     out: str | os.PathLike[str] | None = None,
+    start: Any = None,
+    callback: Callable[[Model], object] | None = None,
     **options: Any,
 ) -> Model:
     """Fits a model in this process, or on node processes if `nodes`, `out` or another keyword needs them.
@@ -47,6 +54,9 @@ def fit(
     objective, churn, delay_ms and lose. For a table in memory, `weights`, `offset` and `exposure` may be
     values, as `y` is, in place of a column's name.
 
+    `start` is a first point: a `Model`, a dictionary of coefficients by name, or an array in their order.
+    `callback` is called with each new `Model` on the way. If it raises, the fit ends with that error.
+
     The fit ends when it has converged, or with a `ConvergenceWarning` at `seconds`, `max_rounds` or Ctrl-C.
     The logs are kept only if `out` names a folder for them.
     """
@@ -55,6 +65,8 @@ def fit(
         settings, code = read_keywords({**options, **dict.fromkeys(terms)})
         conditions = read_conditions(options, seed)
         patience(seconds)
+        if not (callback is None or callable(callback)):
+            raise InputError(f"callback must be a function of a model, not {callback!r}")
         shards, sites = read_shards(list_sites(data, y, **terms), settings)
         titles = [site.title for site in sites if site.title]
         shards = check_sites(shards, titles, settings)
@@ -65,15 +77,21 @@ def fit(
             raise InputError(
                 f"the {len(shards)} tables of a list are one node each, so nodes can't be {nodes}"
             )
+        watcher, first = Watcher(settings, callback), None
+        if start is not None:
+            first = first_snapshot(start, settings, reduce(merge, (shard.schema for shard in shards)))
         has_faults = conditions.churn is not None or bool(options.get("delay_ms") or options.get("lose"))
         if nodes is None and out is None and not (has_faults or needs_nodes(settings)):
             here = InProcessFit(settings, shards, are_parts=not titles)
             shards.clear()  # a table that had to be centred is not held twice
-            record, doubts = here.run(None, seconds, Watcher(settings))
+            point = None if first is None else translate(first.incumbent.best, first.schema, here.schema)
+            record, doubts = here.run(point, seconds, watcher)
             model = Model(record, here.history)
         else:
             sources = _sources(sites, len(shards), split, seed)
-            model, doubts = _on_nodes(settings, code, conditions, shards, sources, seconds, out)
+            model, doubts = _on_nodes(
+                settings, code, conditions, shards, sources, seconds, out, first, watcher
+            )
     for doubt in doubts:
         warn_caller(doubt)
     return model
@@ -87,6 +105,8 @@ def _on_nodes(
     sources: list[Source | None],
     seconds: float | None,
     out: str | os.PathLike[str] | None,
+    first: Snapshot | None,
+    watcher: Watcher,
 ) -> tuple[Model, list[str]]:
     """It empties `shards`."""
     names = node_names(len(shards))
@@ -96,7 +116,10 @@ def _on_nodes(
     if warning := split_warning(settings.links, names):
         notify(warning)
     job = ChurningJob(settings._replace(min_nodes=len(plan.present)), out, code, conditions)
+    job.watcher = watcher
     try:
+        if first is not None:
+            hand_to_nodes(first, job.settings, job.out, plan.present)
         for name, source in zip(names, sources, strict=True):
             job.add(name, shards.pop(0), source, name in plan.present)  # the nodes get their own copies
         job.churn.play(plan.changes)

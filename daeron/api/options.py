@@ -11,7 +11,7 @@ import numpy as np
 
 from daeron.text.graphs import Graph, graph_of, read_topology
 from daeron_node.errors import InputError
-from daeron_node.protocol.checks import check_settings
+from daeron_node.protocol.checks import ONLY_AGENTS, check_settings
 from daeron_node.protocol.declaration import Field
 from daeron_node.protocol.formula_settings import with_formula
 from daeron_node.protocol.settings import FIELDS, GIVEN_FIELDS, Settings, method_setting, with_auto_penalty
@@ -70,6 +70,8 @@ def read_keywords(options: Mapping[str, Any], min_nodes: int = 1) -> tuple[Setti
     given = with_auto_penalty(given)
     settings = Settings(**with_formula({key: _setting(FIELDS[key], value) for key, value in given.items()}))
     settings = settings._replace(topology=graph.kind, links=graph.links)
+    if settings.loss == "external":
+        raise InputError(ONLY_AGENTS)
     if (settings.loss == "custom") != bool(objective):
         raise InputError("objective=... takes the place of loss=...; give one of them")
     check_settings(settings)

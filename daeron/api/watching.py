@@ -16,8 +16,11 @@ class Watcher:
     def __init__(self, settings: Settings, callback: Callable[[Model], object] | None = None) -> None:
         self.settings = settings
         self.callback = callback
-        self.began = self.told_at = time.monotonic()
         self.last: object = None
+        self.begin()
+
+    def begin(self) -> None:
+        self.began = self.told_at = time.monotonic()
 
     def __call__(self, snapshot: Snapshot) -> None:
         incumbent, now = snapshot.incumbent, time.monotonic()

@@ -16,6 +16,7 @@ COMMANDS = {
     "stop": "end a job",
     "forget": "stop counting a site that has gone",
     "describe": "show the counts, means and quartiles of files, as a paper's first table",
+    "show": "print a model's table, from a folder or a running job",
     "predict": "apply a model to a file",
     "report": "write a page that shows a run",
     "secret": "make the secret that a job's machines share",

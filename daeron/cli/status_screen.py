@@ -32,8 +32,9 @@ def describe(overview: Overview | None, join: Address, screen: Screen, alarm: st
         lines += [line for note in coverage_notes(overview) for line in _wrap(note, screen.width)]
         lines += _wrap(overview.unstored and f"not stored yet: {overview.unstored}", screen.width)
         if overview.nodes:
+            unused = ("rows",) if overview.settings.loss == "external" else ()
             lines += [*_wrap(_census(overview.nodes), screen.width), ""]
-            lines += _nodes(overview.nodes, join, screen._replace(height=screen.height - len(lines)))
+            lines += _nodes(overview.nodes, join, screen._replace(height=screen.height - len(lines)), unused)
     return [line[: screen.width] for line in lines[: int(min(screen.height, len(lines)))]]
 
 
@@ -66,7 +67,7 @@ def _census(views: tuple[NodeView, ...]) -> str:
     return "nodes: " + ", ".join(f"{count} {state}" for state, count in states.most_common())
 
 
-def _nodes(views: tuple[NodeView, ...], join: Address, screen: Screen) -> list[str]:
+def _nodes(views: tuple[NodeView, ...], join: Address, screen: Screen, unused: tuple[str, ...]) -> list[str]:
     troubles = [
         line
         for view in views
@@ -75,7 +76,7 @@ def _nodes(views: tuple[NodeView, ...], join: Address, screen: Screen) -> list[s
     ]
     troubles = ["", *troubles] if troubles else []
     if 1 + len(views) + len(troubles) <= screen.height:
-        return _table(views, join, screen.width) + troubles
+        return _table(views, join, screen.width, unused) + troubles
     troubles = troubles[: int(screen.height) // 3]
     return _grid(views, screen.width, int(screen.height) - len(troubles)) + troubles
 
@@ -105,9 +106,9 @@ def _age(seconds: float | None) -> str:
     return f"{seconds:.0f} s old"
 
 
-def _table(views: tuple[NodeView, ...], join: Address, width: int) -> list[str]:
+def _table(views: tuple[NodeView, ...], join: Address, width: int, unused: tuple[str, ...]) -> list[str]:
     cells = [_cells(view, join) | {"node": _short(view.identity.name, width - 10)} for view in views]
-    unused = () if any(row["summary"] for row in cells) else ("summary",)
+    unused += () if any(row["summary"] for row in cells) else ("summary",)
     for dropped in range(len(_LEAST_NEEDED_FIRST) + 1):
         columns = [name for name in _COLUMNS if name not in (*unused, *_LEAST_NEEDED_FIRST[:dropped])]
         rows = [columns, *([row[name] for name in columns] for row in cells)]

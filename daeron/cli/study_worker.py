@@ -35,8 +35,8 @@ def _scenario(args: argparse.Namespace) -> Scenario:
     changes = list(takewhile(lambda change: change.time < args.seconds, plan.changes))
     sites = {site.name: site for site in plan.sites}
     for change in changes:
-        if change.node not in sites:
-            sites[change.node] = added_site(args, plan.settings, change.node, "", say)
+        for name in sorted(set(change.ends) - sites.keys()):
+            sites[name] = added_site(args, plan.settings, name, "", say)
     slow = {site.name for site in plan.sites[len(plan.sites) - args.slow :]}
     nodes = {
         name: Participant(site.shard, site.source, site.edge, args.slowdown if name in slow else 1.0)

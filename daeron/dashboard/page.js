@@ -109,7 +109,7 @@ function drawNodes(nodes) {
     state.textContent = inList(node.state, role, node.replica_of && `replica of ${node.replica_of}`);
     file.textContent = inList(node.file, node.dropped_rows && `incomplete rows left out: ${node.dropped_rows.toLocaleString("en")}`);
     work.textContent = node.place
-      ? `${node.rows.toLocaleString("en")} rows, round ${node.round.toLocaleString("en")}` +
+      ? (node.rows === null ? "" : `${node.rows.toLocaleString("en")} rows, `) + `round ${node.round.toLocaleString("en")}` +
         (node.loss === null ? "" : `, loss ${figure(node.loss)}`)
       : "has not joined";
     card.title = `${file.textContent}\n${work.textContent}`.trim();

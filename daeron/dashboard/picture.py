@@ -9,7 +9,7 @@ from daeron.remote.cohort import coverage_notes
 from daeron.results.summary import progress_line
 from daeron_node.problem.coordinates import coordinate_names
 from daeron_node.protocol.messages import NodeView, Overview
-from daeron_node.protocol.shapes import class_count
+from daeron_node.protocol.shapes import class_count, has_model
 from daeron_node.records.result import cautions
 
 _MOST_COEFFICIENTS = 40
@@ -25,12 +25,13 @@ def picture(overview: Overview, views: list[NodeView], files: Mapping[str, str])
     settings = overview.settings
     places = drawing.places(settings.topology, [view.identity.name for view in views])
     members = tuple(view.identity.name for view in views if view.state == "live" and view.role != "edge")
+    no_rows = {"rows": None} if settings.loss == "external" else {}
     return {
         "progress": progress_line(overview),
         "problem": _problem(overview),
         "cautions": _cautions(overview),
         "topology": settings.topology,
-        "nodes": [_node(view, place, files) for view, place in zip(views, places, strict=True)],
+        "nodes": [_node(view, place, files) | no_rows for view, place in zip(views, places, strict=True)],
         "links": drawing.links(settings, members),
         "model": _model(overview),
     }
@@ -69,7 +70,7 @@ def _node(view: NodeView, place: tuple[float, float], files: Mapping[str, str]) 
 
 
 def _model(overview: Overview) -> dict[str, Any]:
-    if (snapshot := overview.snapshot) is None:
+    if (snapshot := overview.snapshot) is None or not has_model(overview.settings, snapshot.schema):
         return {"intercepts": [], "coefficients": [], "more": 0}
     values, names = snapshot.incumbent.best, coordinate_names(snapshot.schema)
     first = class_count(snapshot.schema)

@@ -9,9 +9,9 @@ from daeron_node.errors import DaeronError, InputError
 from daeron_node.protocol.codec import BadMessage
 from daeron_node.protocol.messages import NOBODY, Body, Envelope, Forget, Forgotten, Overview, Query, Stop
 from daeron_node.protocol.settings import missing_from
-from daeron_node.protocol.shapes import check_snapshot
+from daeron_node.protocol.shapes import check_snapshot, has_model
 from daeron_node.protocol.state import Snapshot
-from daeron_node.records.model import model_to_json
+from daeron_node.records.model import Model, model_to_json
 from daeron_node.records.result import SUCCESSES, to_model
 from daeron_node.runtime.addresses import Address, parse_address, seen_from
 from daeron_node.runtime.coordinator_socket import CoordinatorSocket
@@ -109,6 +109,16 @@ class Client:
             raise DaeronError(f"the job has stopped with results that are not stored: {unstored}")
 
 
+def model_of(overview: Overview) -> Model | None:
+    """None until there is one."""
+    snapshot = overview.snapshot
+    if snapshot is None or snapshot.incumbent.loss is None:
+        return None
+    if not has_model(overview.settings, snapshot.schema):
+        raise InputError("a training job's parameters are only in its workers and their checkpoints")
+    return to_model(overview.settings, snapshot)
+
+
 def status_json(overview: Overview, join: Address) -> dict[str, Any]:
     """What `daeron status --json` prints."""
     snapshot = overview.snapshot
@@ -124,7 +134,9 @@ def status_json(overview: Overview, join: Address) -> dict[str, Any]:
                 "incarnation": incarnation,
             }
         )
-    model = model_to_json(to_model(overview.settings, snapshot)) if snapshot else None
+    model = None
+    if snapshot and has_model(overview.settings, snapshot.schema):
+        model = model_to_json(to_model(overview.settings, snapshot))
     # A model of the whole cohort stays the job's after they have gone, as model.json does.
     is_partial = snapshot is not None and missing_from(snapshot.covered, overview.settings)
     return {

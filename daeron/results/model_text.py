@@ -48,6 +48,8 @@ def tail_text(tail: float) -> str:
 def _estimate(row: Coefficient, model: Model) -> str:
     """Without the solver's own word, the gap must tell: near an optimum it is the square of the error."""
     details = model.details
+    if model.loss == "external":  # it is the agents' present point, and no estimate of one
+        return meaningful(row.estimate, 0.0)
     if math.isnan(error := number_in(details.get("precision"), row.name)):
         gap, rows = number_in(details, "estimated_gap"), number_in(details, "rows")
         # Along a flat direction, a small gap allows a long way, as the standard error shows.
@@ -206,7 +208,10 @@ def describe(model: Model, most: int | None = None) -> str:
     if not math.isnan(loss := number_in(details, "objective")):
         meaning = model.family.meaning + ", with the penalty" * ("l1" in details or "l2" in details)
         rows, nodes = (int(max(0, number_in(details, key))) for key in ("rows", "nodes"))
-        lines.append(f"loss {loss:.8g} ({meaning}, over {counted(rows, 'row')} on {counted(nodes, 'node')})")
+        source = f"{meaning}, over {counted(rows, 'row')} on {counted(nodes, 'node')}"
+        if model.loss == "external":
+            source = f"the mean of the last pushed, with any penalty, on {counted(nodes, 'agent')}"
+        lines.append(f"loss {loss:.8g} ({source})")
     shown = coefficient_table(model, most and most + 2)
     shown = [row for row in shown if row.estimate or not row.name.endswith("(intercept)")]
     lines += [*sentences(model), "", _table(coefficient_cells(model, shown), most)]

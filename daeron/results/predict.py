@@ -22,6 +22,7 @@ from daeron_node.data.table import Table
 from daeron_node.errors import InputError
 from daeron_node.problem.design import as_design
 from daeron_node.protocol.schema import feature_names, quoted
+from daeron_node.protocol.settings import OWN_LOSSES
 from daeron_node.records.model import Model
 
 _ROWS_AT_ONCE = 2**16
@@ -124,8 +125,9 @@ def probabilities(values: Floats) -> Floats:
 
 
 def _check_linear(model: Model) -> None:
-    if model.loss == "custom":
-        raise InputError('a custom objective has no predictions; its solution is "coef" in model.json')
+    if model.loss in OWN_LOSSES:
+        kind = "a custom objective" if model.loss == "custom" else "a job of agents"
+        raise InputError(f'{kind} has no predictions; its solution is "coef" in model.json')
 
 
 def labels_of(model: Model, notify: Notify) -> tuple[str, ...]:

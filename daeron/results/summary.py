@@ -30,6 +30,9 @@ def progress_line(overview: Overview) -> str:
     state = snapshot.incumbent.verdict if overview.settled else "fitting"
     if not any(view.in_model for view in overview.nodes):
         state = "last known"
+    if overview.settings.loss == "external":
+        state = "tracking" if state == "fitting" else state
+        return f"{state}: loss {snapshot.incumbent.loss:.8g}, {counted(snapshot.process_count, 'agent')}"
     return (
         f"{state}: loss {snapshot.incumbent.loss:.8g}, {gap_text(snapshot)}, "
         f"{counted(snapshot.process_count, 'node')}, {counted(snapshot.rows, 'row')}, "

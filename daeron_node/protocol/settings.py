@@ -309,6 +309,8 @@ def kind_of_errors(settings: Settings, weight_type: str = "") -> str:
 
 def why_no_errors(settings: Settings, size: int) -> str:
     """Empty if a converged model of this length has standard errors."""
+    if settings.loss == "external":
+        return "agents have no rows"
     if settings.loss not in FAMILIES:
         return "a custom objective has no model of the rows"
     family = FAMILIES[settings.loss]

@@ -14,6 +14,7 @@ from daeron_node.protocol.settings import OWN_LOSSES, Settings
 from daeron_node.protocol.state import Incumbent, Member, Plan, Site, Snapshot, View, is_valid_name
 from daeron_node.protocol.statistics import MOST_SITE_ESTIMATES
 
+TRAINING = "torch "  # how the description of a trained model begins
 LONGEST_PATIENCE = 3600.0
 MAX_COMPLETE = 128
 MAX_TABLE_CELLS = 6_000_000  # with a view and a plan, it still fits one message
@@ -46,6 +47,11 @@ def has_table(settings: Settings, schema: Schema) -> bool:
     return has_metric(settings, schema) or (settings.method == "auto" and settings.loss in OWN_LOSSES)
 
 
+def has_model(settings: Settings, schema: Schema) -> bool:
+    """False for a training job, whose parameters only the workers hold."""
+    return not (settings.loss == "external" and " ".join(schema.inputs).startswith(TRAINING))
+
+
 def check_capacity(members: int, schema: Schema, settings: Settings) -> None:
     """Raises InputError if a job of this size is past a limit."""
     has_classes = traits_of(settings.loss).target_kind == "classes"
@@ -67,6 +73,11 @@ def check_capacity(members: int, schema: Schema, settings: Settings) -> None:
     entries = settings.buffer if settings.memory == "buffer" else 1
     if settings.method == "auto":
         entries = 2  # a sum and its rate
+    if settings.loss == "external" and members * entries * dimension(schema) > MAX_TABLE_CELLS:
+        raise InputError(
+            f"{members:,} agents times {dimension(schema) - 1:,} unknowns are past the limit of "
+            f"{MAX_TABLE_CELLS // entries:,}; for a large model, use daeron.torch"
+        )
     if members * entries * dimension(schema) > MAX_TABLE_CELLS:
         raise InputError(
             f"{members:,} nodes with {dimension(schema) - 1:,} features are past the limit of "

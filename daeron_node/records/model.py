@@ -144,7 +144,7 @@ def model_from_json(record: Any) -> Model:
             "upgrade daeron"
         )
     loss, coef = _typed(record, "loss", str), _typed(record, "coef", dict)
-    if record["format"] > 1 and loss not in (*_FORMAT_1_LOSSES, *FAMILIES):
+    if record["format"] > 1 and loss not in (*_FORMAT_1_LOSSES, "external", *FAMILIES):
         raise InputError(f"this daeron doesn't know the model's loss, {quoted(loss)}; upgrade daeron")
     if not coef and (loss == "custom" or record.get("levels") != {}):  # it may have only an intercept
         raise InputError('the model\'s "coef" is empty')

@@ -5,6 +5,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from daeron_node.protocol.settings import Settings
+from daeron_node.protocol.shapes import has_model
 from daeron_node.protocol.state import Snapshot
 from daeron_node.records.files import make_private_folder, write_atomically
 from daeron_node.records.model import model_pieces
@@ -53,6 +54,8 @@ class ModelFile:
             self.failed = True
 
     def _write(self, settings: Settings, snapshot: Snapshot) -> None:
+        if not has_model(settings, snapshot.schema):
+            return
         pieces = model_pieces(to_model(settings, snapshot))
         content = b"".join(takewhile(lambda _: not self.outdated, pieces))
         if not self.outdated:

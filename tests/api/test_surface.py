@@ -16,7 +16,9 @@ from tests.support.reference import gap
 
 ESTIMATOR = "fit_intercept=True, constraint=None, nodes=None, tol=None, max_rounds=100000"
 SIGNATURES = {
-    daeron.fit: "(data, y=None, *, nodes=None, split='shuffle', seed=0, seconds=None, out=None, **options)",
+    daeron.fit: "(data, y=None, *, nodes=None, split='shuffle', seed=0, seconds=None, out=None, "
+    "start=None, callback=None, **options)",
+    daeron.connect: "(join, secret_file=None, *, socks='')",
     daeron.load: "(path)",
     daeron.File: "(path, *, format=None, encoding=None, sep=None, decimal=None, header=None, skip=0, "
     "names=(), missing=(), missing_in=(), not_missing=(), sheet=None, index_base=None)",
@@ -45,7 +47,9 @@ SIGNATURES = {
     + f"{ESTIMATOR}, class_weight=None)",
 }
 NAMES = {
-    daeron: "Agent Cluster Consortium ConvergenceWarning DaeronError File InputError Method Model fit load",
+    daeron: "Agent Cluster Connection Consortium ConvergenceWarning DaeronError File InputError Method Model "
+    "connect fit load",
+    daeron.Connection: "close model models status wait",
     daeron.sklearn: "DaeronClassifier DaeronRegressor",
     daeron.Cluster: "add close freeze history kill nodes play restart stop thaw update wait",
     daeron.Model: "coef converged estimated_gap features gap_proven history intercept labels loss "

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from daeron.churn.trace import read_trace
+from daeron.churn.trace import LINK_EVENTS, read_trace
 from daeron.lab.gap.judge import MAX_CELLS, Judge, NoTrueGap, check_measurable, fitted_weights
 from daeron.lab.gap.measures import Members, Models, measure, running_loss
 from daeron.report.lines import thinned
@@ -166,7 +166,7 @@ def _traced(folder: Path) -> Iterator[tuple[float, str, bool]]:
     except InputError:
         return
     for _, (time, name, event) in trace:
-        if event != "join":  # its rows count once it has really joined
+        if event not in ("join", *LINK_EVENTS):  # its rows count once it has really joined
             yield began[-1] + time, name, event == "thaw"
 
 
