@@ -16,7 +16,6 @@ from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import class_count, dimension
 from daeron_node.protocol.state import Incumbent
-from daeron_node.protocol.statistics import Statistics
 from daeron_node.questions.probe import Probe
 
 _SHORTEST_WINDOW = 12  # rounds
@@ -60,7 +59,7 @@ def watch(
             best = _judged(best, exact, settings, first_loss, weight)
         if is_overdue and not best.verdict:
             best = best._replace(verdict="gave up")
-    return best._replace(statistics=Statistics(weight))
+    return best
 
 
 def _losses(

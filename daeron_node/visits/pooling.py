@@ -170,8 +170,7 @@ class Pooled:
         if self.is_exact or name not in self.summaries:
             return request
         request = request._replace(point=self.model, basis=self.cohort.basis, width=self.width)
-        if not self.problem.family.kink:
-            request = request._replace(line=self._line(name))
+        request = request._replace(line=self._line(name))
         expansion = self.summaries[name].expansion
         if self.claim is None or name in self.ledger.checked_by or expansion is None:
             return request
@@ -181,7 +180,7 @@ class Pooled:
         return request._replace(trial=trial)
 
     def _line(self, name: str) -> Line | None:
-        seat, terms = self.cohort.seats[name], self._terms()
+        seat, terms = self.cohort.seats[name], self._terms(self.width)
         own = next(term for term in terms if term.seat is seat)
         others = [term for term in terms if term is not own]
         start = self.model.copy()
@@ -192,7 +191,9 @@ class Pooled:
         )
         curvature = max(4 * (first - 2 * middle + last), 0.0)
         line = Line(start, last - first - curvature / 2, curvature)
-        is_worth_testing = name not in self.near or self._distance(name, self.model) > 1e-4
+        is_worth_testing = name not in self.near or self._distance(name, self.model) > 1e-4 * (
+            self.width or 1.0
+        )
         return line if is_worth_testing and abs(line.derivative) + curvature < 1e250 else None
 
     def request_at(self, number: int, exact: Snapshot) -> SummaryRequest:

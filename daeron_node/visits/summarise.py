@@ -52,7 +52,7 @@ def summarise(rows: LinearObjective, own: Schema, request: SummaryRequest, last:
         index = np.append(0, positions(own, whole) + 1)
         point, line = request.point[index], request.line
         if line is not None:
-            point = _search(site, line._replace(start=line.start[index]), point)
+            point = _search(site, line._replace(start=line.start[index]), point, request.width)
         expansion = _expand(site, point, request.basis[index], request.width)
         trial = request.trial
         certificates = (_certify(site, trial),) if trial and len(trial.point) == site.size else ()
@@ -136,18 +136,19 @@ def _own_scores(site: LinearObjective) -> Floats:
     return np.array([family.start(value, 1.0) for value in values.tolist()])[places]
 
 
-def _search(site: LinearObjective, line: Line, end: Floats) -> Floats:
-    """A quadratic can't foresee an exponential, or a row that was fitted well and now is far from it."""
+def _search(site: LinearObjective, line: Line, end: Floats, width: float) -> Floats:
+    """A quadratic can't foresee an exponential, a kink, or a row that was fitted well and now is far from it."""
     rows, family = site.all, site.family
     scores = site.scores(rows, line.start)
     moves = site.scores(rows, end) - scores
-    change = float(family.changes(scores, moves, rows.target, 0.0) @ rows.shares)
+    change = float(family.changes(scores, moves, rows.target, width) @ rows.shares)
     if change + line.derivative + line.curvature / 2 <= 0:
         return end
     short, long = 0.0, 1.0
     for _ in range(_BISECTIONS):
         length = (short + long) / 2
-        own = float((family.at(scores + length * moves, rows.target)[1] * moves) @ rows.shares)
+        first = family.derivatives(scores + length * moves, rows.target, Smoothing(width)).first
+        own = float((first * moves) @ rows.shares)
         is_falling = own + line.derivative + length * line.curvature < 0
         short, long = (length, long) if is_falling else (short, length)
     return line.start + short * (end - line.start)

@@ -14,7 +14,6 @@ from daeron_node.programs.custom.metrics import new_metric
 from daeron_node.programs.custom.oracle import Oracle, Sample, Scales, room_for
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Incumbent
-from daeron_node.protocol.statistics import Statistics
 
 _EXACT = 1e-9
 _LOOSEST = 1e-4  # where the objective's own rounding allows no smaller gap
@@ -159,4 +158,4 @@ class Search:
 
     def incumbent(self, verdict: str, gap: float | None) -> Incumbent:
         model = np.append(0.0, self.best.point)
-        return Incumbent(model, self.best.value, gap, verdict, statistics=Statistics(self.oracle.weight))
+        return Incumbent(model, self.best.value, gap, verdict)

@@ -46,7 +46,6 @@ class Oracle:
     def __init__(self, penalty: Penalty) -> None:
         self.penalty = penalty
         self.exchanges = 0
-        self.weight = 0.0  # of all the rows
         self.least = math.inf  # of the values so far
 
     def sample(self, points: Sequence[Floats], is_start: bool = False) -> Program[list[Sample]]:
@@ -54,7 +53,6 @@ class Oracle:
         allowed = [self.penalty.snap(np.nan_to_num(point).clip(-1e140, 1e140)) for point in points]
         total = yield from ask(Probe(np.insert(allowed, 0, 0.0, axis=1), is_start))
         self.exchanges += 1
-        self.weight = total.weight
         samples = [
             Sample(point, float(value) + self.penalty(point), self.penalty.with_ridge(subgradient[1:], point))
             for point, value, subgradient in zip(allowed, *total.means(), strict=True)
