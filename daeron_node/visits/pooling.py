@@ -27,7 +27,7 @@ _NARROWEST = 1e-7
 _NARROWING = 3.0  # in one lap
 _AT_REST = 0.01  # the smoothing of expansions about an exact model
 _WIDTH_OVER_LAG = 1.8
-_DAMPING_PER_LAG = 0.12
+_DAMPING_PER_LAG = 0.12  # and less for a lag under the width, or flat directions would only creep
 
 
 class Pooled:
@@ -109,8 +109,9 @@ class Pooled:
             path = (wide_model - self.model) / (widest - narrowest)
         for name, near in self.near.items():
             self.lags[name] = self._distance(name, self.model + (near.width - narrowest) * path)
-            wanted = min(_DAMPING_PER_LAG * self.lags[name] / (near.width or 1.0), 1.0)
-            self.damping[name] = math.sqrt(wanted * max(wanted, self.damping[name]))
+            lag = self.lags[name] / (near.width or 1.0)
+            wanted = min(_DAMPING_PER_LAG * lag * min(lag, 1.0), 1.0)
+            self.damping[name] = math.sqrt(wanted * max(wanted, self.damping[name] / 10))
 
     def _next_width(self) -> float:
         """It narrows with each lap while the model keeps up, and waits where only the proof is lacking."""

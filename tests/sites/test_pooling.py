@@ -107,7 +107,7 @@ def test_rows_that_lie_on_a_plane(loss):
     assert found.verdict == "converged" and found.best == pytest.approx([7, 2, -3])
 
 
-@pytest.mark.parametrize("seed", [2, 4, 9, 10, 16, 19, 23, 41, 46, 228])
+@pytest.mark.parametrize("seed", [2, 4, 9, 10, 16, 19, 23, 41, 46, 228, 321])
 def test_hazards(seed):
     problem = hazards.generate(seed, hazards.LOSSES[:8])
     settings = Settings(keep_departed=True, **problem.settings)
