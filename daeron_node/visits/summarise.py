@@ -137,7 +137,7 @@ def _own_scores(site: LinearObjective) -> Floats:
 
 
 def _search(site: LinearObjective, line: Line, end: Floats, width: float) -> Floats:
-    """A quadratic can't foresee an exponential, a kink, or a row that was fitted well and now is far from it."""
+    """A quadratic can't foresee an exponential, a kink, or a row that was fitted well and now is not."""
     rows, family = site.all, site.family
     scores = site.scores(rows, line.start)
     moves = site.scores(rows, end) - scores
