@@ -51,7 +51,7 @@ class Timing:
         self.working_status = min(0.25 * stretch**2, self.status)
         self.coordinator_silence = 4.0 * stretch
         self.saving = stretch**2  # between a node's checkpoints
-        self.view_gap = 0.001 * nodes * stretch  # changes gather for this long, so a crowd takes few views
+        self.view_gap = min(0.001 * nodes * stretch, 1.0)  # changes gather, so a crowd takes few views
         self.answer_retry = 0.003 * min(nodes, 64) * stretch
         self.straggling = 0.1 * stretch  # for which a sum that may be partial waits, at each level
         self.gauging = stretch**2  # between two metrics, while the table steps

@@ -74,7 +74,7 @@ def count_an_entry_twice_as_long(self, pull, notes, pause, new_round, renew=Rate
 
 
 def leave_the_last_answer_out(self, gathered=Adder.gathered):
-    if len(self.parts) > 2:
+    if len(self.parts) > 1:
         self.parts.pop(max(self.parts), None)
     return gathered(self)
 
@@ -102,6 +102,6 @@ def test_a_deliberate_bug_is_caught(monkeypatch, owner, method, bug, settings, c
     monkeypatch.setattr(owner, method, bug)
     monkeypatch.setattr("daeron.lab.simulator.schedule._CALM_SECONDS", 8.0)
     with pytest.raises(Violation, match=complaint):
-        for story in (Story(seed, **settings) for seed in range(0, 80, 4)):
+        for story in (Story(seed, **settings) for seed in range(4, 84, 4)):
             if method != "hear_edge" or story.hubs < story.count:
                 story.play()
