@@ -92,7 +92,6 @@ def leave_the_last_answer_out(self, gathered=Adder.gathered):
             PLAIN,
             "an edge's subgradient was counted twice",
         ),
-        (FailureDetector, "review", never_give_anyone_up, {}, "had not ended"),
         (Publisher, "after_step", publish_nothing_of_the_table, {}, "stale"),
         (RateTable, "renew", count_an_entry_twice_as_long, {}, "grew faster than its rate"),
         (Adder, "gathered", leave_the_last_answer_out, {}, "has the gap"),
@@ -105,3 +104,13 @@ def test_a_deliberate_bug_is_caught(monkeypatch, owner, method, bug, settings, c
         for story in (Story(seed, **settings) for seed in range(4, 84, 4)):
             if method != "hear_edge" or story.hubs < story.count:
                 story.play()
+
+
+def test_a_detector_that_never_gives_anyone_up_is_caught(monkeypatch):
+    monkeypatch.setattr(FailureDetector, "review", never_give_anyone_up)
+    monkeypatch.setattr("daeron.lab.simulator.schedule._CALM_SECONDS", 3.0)
+    story = Story(2, loss="squared")
+    story._strike = lambda: None
+    story._calm = lambda: story.world.kill("node-1")
+    with pytest.raises(Violation, match="had not ended"):
+        story.play()
