@@ -1,15 +1,16 @@
 """Seeded schedules of kills, cut connections and delays."""
 
 import pandas as pd
+import pytest
 
 from daeron_node.consortium.messages import Order
 from daeron_node.protocol.settings import Settings
-from tests.consortium.studies import COLUMNS, errors_off, glm, hospitals, sm
+from tests.consortium.studies import errors_off, glm, hospitals, sm
 from tests.consortium.world import World
 
 FRAMES = hospitals({"a": 30, "b": 15, "c": 60})
 POOLED = pd.concat(FRAMES.values(), ignore_index=True)
-USED = {name: COLUMNS[name] for name in ("age", "cost", "died")}
+USED = {"age": {}, "cost": {}, "died": {"levels": [0, 1]}}
 ORDERS = {
     "costs": Order("fit", Settings(target="cost", loss="squared", columns=("age",))),
     "deaths": Order("fit", Settings(target="died", loss="logistic", columns=("age",))),
@@ -47,6 +48,7 @@ def play(seed):
     return world, gone
 
 
+@pytest.mark.timeout(400)
 def test_every_analysis_ends_right_or_says_whom_it_waits_for():
     broken_off = 0
     for seed in range(200):
