@@ -135,6 +135,7 @@ def term(chance, depth):
     rare = [
         f"ns({inner}, {size}, Boundary.knots = c(0, 2))",
         f"offset({inner})",
+        f"factor({chance.choice(LEVELS)}, c({chance.choice(LITERALS)}, 'z', 1))",
         ".",
         f"ifelse(flag, g, '{size}')",
     ]

@@ -86,7 +86,7 @@ def _from_numpy(column: Any, field: Field) -> TypedColumn:
 
 
 def _check_dates(field: Field) -> None:
-    if not field.wants_levels:
+    if not (field.wants_levels or field.takes_dates):
         raise field.unusable("dates or times")
 
 

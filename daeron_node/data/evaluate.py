@@ -152,7 +152,8 @@ class Evaluator:
         if function == "is.na":
             return _of_truths(self.value(given["x"]).missing, np.zeros(self.table.rows, np.bool_))
         if function in grammar.FACTORS:
-            return self.levels(given["x"], Field.of_term(call.title, "feature", "text"))
+            column = self.levels(given["x"], Field.of_term(call.title, "feature", "text"))
+            return self._ordered(given["x"], column, given["levels"]) if "levels" in given else column
         x = self.numbers(given["x"])
         if "base" in given:
             return _combined(lambda x, base: np.log(x) / np.log(base), x, self.numbers(given["base"]))
@@ -171,6 +172,17 @@ class Evaluator:
         if function in ("center", "scale"):
             return replace(x, values=(x.values - centre) / scale)
         return of_numbers(np.full(len(x.values), scale if function == "sd" else centre), x.missing)
+
+    def _ordered(self, subject: Node, column: TypedColumn, levels: Node) -> TypedColumn:
+        """A level that is not listed is missing."""
+        items = grammar.items_of(levels)
+        for item in items:
+            self._check_level(subject, column, item)
+        order = tuple(map(_level_named, items))
+        keys = set(map(level_key, order))
+        return replace(
+            column.keeping([level_key(level) in keys for level in column.levels or ()]), order=order
+        )
 
     def _choice(self, call: Node, kind: str) -> TypedColumn:
         given, kind = grammar.arguments(call), grammar.branches_as(call, kind)

@@ -101,7 +101,8 @@ class Selection:
             kind = "text" if name_key(name) in map(name_key, self.options.text) else ""
         elif role != "feature" or (unlabelled and not kind):
             kind = "number"
-        return Field(name, index, role, kind, self.missing_in(name), unlabelled, levels)
+        is_described = self.options.target_kind == "none" and not kind
+        return Field(name, index, role, kind, self.missing_in(name), unlabelled, levels, None, is_described)
 
     def missing_in(self, name: str) -> Missing:
         own = [text for choice in self.options.missing_in if (text := _value_for(name, choice)) is not None]
@@ -218,7 +219,9 @@ class Selection:
             if (place := match_names([node.value], names)[0]) is not None:
                 kind = kind or "text" * (name_key(node.value) in text)
                 field = self.field("feature", node.value, place, kind, levels)
-                fields.append(replace(field, role="input", use=use))
+                if use == "number":  # TRUE and FALSE count too, in whatever way a file holds them
+                    field = replace(field, kind="", unlabelled=True)
+                fields.append(replace(field, role="input", use=use, takes_dates=not kind))
             elif not (name_key(node.value) == SITE and self.options.site):
                 raise no_such_column(node, names, advice)
         return fields

@@ -33,6 +33,7 @@ class Field:
     unlabelled: bool = False  # the codes are meant, and not their labels
     known_levels: tuple[str, ...] = ()  # those of the model that is to be applied
     use: str | None = None  # the kind that a formula or a filter asks for, if one reads or made the column
+    takes_dates: bool = False  # as text, though it isn't asked for as levels
 
     @classmethod
     def of_term(cls, name: str, role: str, kind: str) -> "Field":

@@ -18,7 +18,8 @@ SUMMARIES = ("mean", "sd", "median", "center", "scale")  # which need a number f
 BASES = ("poly", "ns")  # which give several columns
 # A parameter that ends in ? may be left out.
 _PARAMETERS = dict.fromkeys((*ELEMENTWISE, *SUMMARIES, "I", "is.na", "as.numeric", "offset"), "x") | {
-    **dict.fromkeys(FACTORS, "x ref?"),
+    **dict.fromkeys(("C", "relevel"), "x ref? levels?"),
+    **dict.fromkeys(("factor", "as.factor"), "x levels? ref?"),
     "log": "x base?",
     "round": "x digits?",
     "pmin": "x y",
@@ -34,6 +35,7 @@ _OTHER_NAMES |= {"min": "pmin", "max": "pmax", "bs": "ns", "cr": "ns", "rcs": "n
 _OWN_PLACES = {
     **dict.fromkeys((*BASES, "offset", "strata"), "can only be a term of a formula's right side"),
     "Surv": "can only be a formula's left side",
+    "cbind": "is not supported; write the share, as in I(events / trials), with --weights trials",
     "c": "is a list, which can only follow %in%, or give knots or breaks",
 }
 
@@ -196,11 +198,26 @@ def _chain_uses(node: Node) -> Iterator[Use]:
     if len(node.parts) > 2:
         raise node.error("put parentheses around the test with %in%")
     for item in items_of(node.parts[1]):
-        if item.kind == "name":
-            raise item.error(f"a list holds only values; a level goes between quotes, as in {item.value!r}")
-        if item.kind not in ("text", "truth"):
-            number_of(item)
+        _check_level(item)
     yield from uses(node.parts[0], kind)
+
+
+def _check_level(node: Node) -> Node:
+    if node.kind in ("name", "call", "keyword", "chain"):
+        raise node.error("a level should come here: a number, or text between quotes")
+    if node.kind == "prefix":
+        number_of(node)
+    return node
+
+
+def reference_of(factor: Node) -> Node | None:
+    """Also from statsmodels' C(arm, Treatment('placebo'))."""
+    level = arguments(factor).get("ref")
+    if level and level.calls("Treatment") and len(level.parts) == 1:
+        (level,) = level.parts
+        if level.kind == "keyword" and level.value == "reference":
+            (level,) = level.parts
+    return level and _check_level(level)
 
 
 def _call_uses(call: Node, kind: str) -> Iterator[Use]:
@@ -215,8 +232,10 @@ def _call_uses(call: Node, kind: str) -> Iterator[Use]:
     if call.value == "cut":
         breaks_of(call)
         truth_of(given.get("right"), True)
-    if "ref" in given and given["ref"].kind not in ("text", "truth"):
-        number_of(given["ref"])
+    if call.value in FACTORS:
+        reference_of(call)
+    for item in items_of(given["levels"]) if "levels" in given else ():
+        _check_level(item)
     for name in ("x", "y", "base"):
         if name in given:
             yield from uses(given[name], argument_as(call, kind))

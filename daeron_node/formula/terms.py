@@ -12,6 +12,7 @@ from daeron_node.formula.expressions import (
     degree_of,
     learnt_calls,
     number_of,
+    reference_of,
     spline_of,
     uses,
     whole_number,
@@ -63,14 +64,15 @@ class Formula(NamedTuple):
         inner = variable
         while inner.calls(*FACTORS):
             inner = arguments(inner)["x"]
-        rivals = (other for other in self.variables if other is not variable)
-        if inner is variable or inner.kind != "name" or inner.key in map(_bare_key, rivals):
+        if inner is variable or inner.kind != "name":
             return variable.title
-        return inner.title
+        rivals = (other for other in self.variables if other is not variable)
+        is_in_dot = self.has_dot and (variable,) not in self.terms
+        return variable.title if is_in_dot or inner.key in map(_bare_key, rivals) else inner.title
 
     def references(self) -> tuple[str, ...]:
         """As --reference takes them."""
-        chosen = ((it, arguments(it).get("ref")) for it in self.variables if it.calls(*FACTORS))
+        chosen = ((it, reference_of(it)) for it in self.variables if it.calls(*FACTORS))
         return tuple(
             f"{self.name_of(it)}={ref.value if ref.kind == 'text' else ref.title}"
             for it, ref in chosen

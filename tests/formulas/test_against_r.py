@@ -34,7 +34,7 @@ class Case(NamedTuple):
 
 
 CASES = [
-    Case("mtcars", "wt", "squared", "mpg ~ wt * factor(cyl) + log(hp)"),
+    Case("mtcars", "wt", "squared", "mpg ~ wt * factor(cyl, levels = c(8, 4, 6)) + log(hp)"),
     Case("warpbreaks", "tension", "poisson", "breaks ~ wool * tension"),
     Case("warpbreaks", "tension", "squared", "sqrt(breaks) ~ wool / tension - 1"),
     Case("Boston", "lstat", "squared", "log(medv) ~ ns(lstat, 4) + poly(rm, 3) + I(nox^2) + chas:I(dis / 2)"),

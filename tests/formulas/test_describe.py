@@ -36,7 +36,9 @@ def check_against_pandas(table, frame, by):
 
 def test_sorted_sites_are_described_as_their_pooled_rows():
     frame = FRAME.assign(stamp=1.7e9 + FRAME.dose * 1e5)
-    table = daeron.describe(unevenly(frame, "arm"), by="stage", where="age > 30").to_frame()
+    table = daeron.describe(
+        unevenly(frame.assign(seen=pd.Timestamp(0)), "arm"), by="stage", where="age > 30"
+    ).to_frame()
     assert set(table.column) == set(frame) - {"stage"}
     check_against_pandas(table, frame[frame.age > 30], "stage")
 

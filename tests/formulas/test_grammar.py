@@ -139,6 +139,7 @@ def test_a_long_sum_is_no_deep_nesting():
         ("bmi > 25 | age > 60", "bmi > 25 or age > 60"),
         ("!(bmi > 25 & age > 60)", "bmi <= 25 or age <= 60"),
         ("is.na(bmi) or bmi > 30", "bmi != bmi or bmi > 30"),
+        ("smoker == 1 | smoker * age > 100", "smoker"),
         ("seen >= '2021-03-01'", "seen >= '2021-03-01'"),
     ],
 )

@@ -36,7 +36,7 @@ def curved():
 def test_names_follow_the_formula_and_values_are_those_of_statsmodels():
     sites = unevenly(FRAME, "arm")  # so each has one level
     model = daeron.fit(
-        sites, formula="died ~ arm*age + log(dose) + dose:C(stage)", loss="logistic", reference="arm=placebo"
+        sites, formula="died ~ C(arm, Treatment('placebo'))*age + log(dose) + dose:C(stage)", loss="logistic"
     )
     pooled = smf.logit("died ~ C(arm, Treatment('placebo'))*age + np.log(dose) + dose:C(stage)", FRAME).fit(
         disp=0
