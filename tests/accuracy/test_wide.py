@@ -187,7 +187,9 @@ def test_cross_validation_follows_the_path_of_the_whole_curvature(curvature, los
     ours = finish(X, y, sites=1, loss=loss, tune=penalty).found
     monkeypatch.setattr(fitting, "WIDEST_FACTOR", 100)
     theirs = finish(X, y, sites=1, loss=loss, tune=penalty).found
-    assert ours.proven and ours.statistics.path[:8] == pytest.approx(theirs.statistics.path[:8], rel=0.02)
+    tried = theirs.statistics.path  # which may have more strengths in between
+    nearest = [tried[np.abs(tried[:, 0] - strength).argmin()] for strength in ours.statistics.path[:8, 0]]
+    assert ours.proven and ours.statistics.path[:8] == pytest.approx(np.array(nearest), rel=0.02)
     assert ours.statistics.path[:, 1].min() == pytest.approx(theirs.statistics.path[:, 1].min(), rel=0.02)
 
 
