@@ -48,12 +48,12 @@ def ask_for_basis(
                 request.series,
                 request.number,
             ):
-                request, ask_at = _answered(body, samples), 0.0
+                request, ask_at = answered(body, samples), 0.0
         coordinator.raise_if_rejected()
     raise Ending
 
 
-def _answered(reply: BasisReply, samples: FormulaSamples) -> BasisRequest:
+def answered(reply: BasisReply, samples: FormulaSamples) -> BasisRequest:
     try:
         question = reply.question and unpack_question(reply.question, 0, 1)
         if not isinstance(question, ABOUT_SAMPLES):
