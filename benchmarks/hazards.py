@@ -3,6 +3,7 @@
     python -m benchmarks.hazards --count 1000
     python -m benchmarks.hazards --count 200 --through custom
     python -m benchmarks.hazards --count 200 --through visits
+    python -m benchmarks.hazards --count 200 --through coupled
 
 It fails if a proven gap is under the true one, a verdict is wrong, over 1% do not end, or 2% are unchecked:
 no other solver came near enough to have shown a wrong answer.
@@ -10,6 +11,7 @@ no other solver came near enough to have shown a wrong answer.
 `custom` writes each loss as a user's class, with no penalty. `visits` has the sites visit in turn under
 --keep-departed, until there is a verdict or for 16 laps; its answers need only be within their proven gap.
 Both leave out the multinomial loss and tables with more columns than rows, and up to 10% may not end.
+`coupled` has the Cox and negative binomial losses, on up to 1,000 rows in this process.
 """
 
 import os
@@ -26,8 +28,9 @@ from collections import Counter
 from daeron_node.node.answering import Series
 from daeron_node.protocol.settings import Settings
 from daeron_node.records.result import SUCCESSES
+from tests.programs.sites import finish
 from tests.simulator.worlds import shard_of, solved
-from tests.support import custom, hazards, visits
+from tests.support import coupled, custom, hazards, visits
 
 
 def through_nodes(seed):
@@ -53,7 +56,18 @@ def through_visits(seed):
     return problem, *visits.first_verdict(shards, settings, 16)
 
 
-WAYS = {"nodes": through_nodes, "custom": through_custom, "visits": through_visits}
+def through_coupled(seed):
+    problem = coupled.generate(seed)
+    run = finish(problem.sites, **problem.settings)[2]
+    return problem, run.result, run.exchanges
+
+
+WAYS = {
+    "nodes": through_nodes,
+    "coupled": through_coupled,
+    "custom": through_custom,
+    "visits": through_visits,
+}
 LOOSEST = {"custom": 1e-5, "visits": 1e-3}  # excess over the least, as a share of the loss without outliers
 
 
@@ -67,8 +81,11 @@ def main():
         problem, found, effort = WAYS[args.through](seed)
         exchanges.append(effort)
         is_bounded = found.proven or (args.through == "custom" and found.verdict == "converged")
-        ruling = hazards.judge(problem, found.best, found.gap or 0.0, is_bounded, found.verdict)
-        if args.through != "nodes" and found.verdict != "separable":
+        if args.through == "coupled":
+            ruling = coupled.judge(problem, found)
+        else:
+            ruling = hazards.judge(problem, found.best, found.gap or 0.0, is_bounded, found.verdict)
+        if args.through in LOOSEST and found.verdict != "separable":
             ruling = ruling._replace(wrong=not ruling.excess <= LOOSEST[args.through])
         flaws = {
             "did not end": found.verdict not in SUCCESSES,
@@ -84,7 +101,7 @@ def main():
     print(f"of {args.count}: " + ", ".join(f"{count:d} {name}" for name, count in counts.items()))
     unit = "laps" if args.through == "visits" else "exchanges"
     print(f"{unit}: median {statistics.median(exchanges):.0f}, most {max(exchanges)}")
-    may_stay_open = 0.01 if args.through == "nodes" else 0.1
+    may_stay_open = 0.1 if args.through in LOOSEST else 0.01
     too_many_open = (
         counts["did not end"] > may_stay_open * args.count or counts["unchecked"] >= 0.02 * args.count
     )

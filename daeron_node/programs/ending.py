@@ -96,6 +96,8 @@ class Ending:
         family, penalty = self.problem.family, self.problem.penalty
         if not family.may_separate or penalty.l1 or penalty.l2 or here.totals.misfits:
             return False
+        if not (family.has_intercept or here.point.any()):
+            return False  # no event has a rival
         # Under a constraint there is one, but it may lie where the loss is too small to tell.
         is_small = self.loss * self.problem.census.rows < (0.3 if penalty.absent else 1e-13)
         return is_small and (not family.kink or self.loss <= self.floor)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from daeron.lab.simulator import coupled
 from daeron.lab.simulator.auditor import Auditor, Violation, check_agreement
 from daeron.lab.simulator.objective import REFERENCE
 from daeron.lab.simulator.storage_auditor import StorageAuditor
@@ -71,6 +72,12 @@ def for_loss(shard: Shard, loss: str) -> Shard:
         classes, target = np.unique(np.digitize(shard.target, (-6, 0, 6)), return_inverse=True)
         schema = shard.schema._replace(labels=tuple(map(str, classes)), multiclass=True)
         return shard._replace(target=target.astype(float), schema=schema)
+    if loss == "cox":
+        died = np.arange(len(shard.target)) % 4 != 0
+        schema = shard.schema._replace(labels=("0", "1"))
+        return shard._replace(target=died.astype(float), schema=schema, time=np.floor(shard.target))
+    if loss == "negbin":
+        return shard._replace(target=np.floor(np.exp(shard.target / 8) * (np.arange(len(shard.target)) % 7)))
     if loss in ("poisson", "gamma"):
         return shard._replace(target=np.floor(np.exp(shard.target / 8)) + (loss == "gamma"))
     return shard
@@ -93,6 +100,9 @@ class Story:
             settings = settings._replace(loss=losses[seed % len(losses)], l2=0.01)
         elif seed % 10 == 6 and not overrides:
             settings = settings._replace(loss="custom")
+        elif seed % 10 == 4 and not overrides:
+            loss = coupled.LOSSES[seed // 20 % 2]
+            settings = settings._replace(loss=loss, l2=0.01, time="time" * (loss == "cox"))
         self.chronicle = Chronicle(tell)
         self.world = World(settings._replace(**overrides), seed, self.chronicle)
         self.storage = self.chronicle.storage = StorageAuditor(self.world)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 
 from daeron.lab.gap.judge import Judge
+from daeron.lab.simulator import coupled
 from daeron.lab.simulator.auditor import Violation
 from daeron.lab.simulator.objective import undisguised
 from daeron.lab.simulator.world import Host, World
@@ -23,6 +24,8 @@ _CATCH_UP = 1.5  # after this long with the same members, the model must be near
 def gap_of(snapshot: Snapshot, hosts: Iterable[Host], settings: Settings) -> float:
     """The true relative gap over the hosts' rows."""
     shards = {host.name: host.shard for host in hosts}
+    if settings.loss in coupled.LOSSES:
+        return coupled.coupled_gap(snapshot.incumbent, list(shards.values()), settings)
     judge = Judge(shards, undisguised(settings), snapshot.schema)
     judge.choose(shards, snapshot.incumbent.tuned)
     model = judge.placed(snapshot.incumbent.best, snapshot.schema)

@@ -17,6 +17,7 @@ from daeron_node.model.risk_sets import Risks, RiskSets
 from daeron_node.model.rows import Rows
 
 _RUNAWAY = 0.3
+_ROUNDING = 2e-14
 
 
 class RiskRows(Rows):
@@ -59,7 +60,12 @@ class RiskRows(Rows):
         columns = self._columns(risks, axes)
         means = risks.means(columns) * np.sqrt(risks.sets.term_weights)
         columns *= np.sqrt(risks.expected)
-        return columns @ columns.T - means @ means.T
+        squares = columns @ columns.T
+        gram = squares - means @ means.T
+        # Where the two cancel, rounding must leave neither a negative curvature nor a false one.
+        rounding = _ROUNDING * squares.diagonal()
+        is_real = gram.diagonal() > 10 * rounding
+        return np.asarray((gram + np.diag(rounding)) * np.outer(is_real, is_real))
 
     def row_gradients(
         self, first: Floats, second: Floats, offset: Floats, parts: Iterable[Integers]
