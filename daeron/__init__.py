@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from daeron.api.cluster import Cluster
     from daeron.api.connection import Connection, connect
     from daeron.api.consortium import Consortium
+    from daeron.api.curves import survival
     from daeron.api.describing import describe
     from daeron.api.fitting import fit
     from daeron.api.inputs import File
@@ -32,6 +33,7 @@ __all__ = [
     "describe",
     "fit",
     "load",
+    "survival",
 ]
 
 # Imported on first use: the command line must set NumPy's threads before NumPy is imported.
@@ -48,6 +50,7 @@ _HOMES = {
     "connect": "daeron.api.connection",
     "fit": "daeron.api.fitting",
     "load": "daeron.api.model",
+    "survival": "daeron.api.curves",
 }
 
 if not TYPE_CHECKING:  # so that a type checker still catches a misspelt name

@@ -4,6 +4,7 @@ import json
 import os
 from typing import Any
 
+from daeron.api.curves import Survival
 from daeron.api.describing import Description
 from daeron.api.messages import flags_explained, notify
 from daeron.api.model import Model
@@ -12,6 +13,7 @@ from daeron.environment.extras import require
 from daeron.results.description import description_from_json
 from daeron_node.errors import InputError
 from daeron_node.records.model import model_from_json
+from daeron_node.records.survival import curves_from_json
 
 Path = str | os.PathLike[str]
 
@@ -38,6 +40,10 @@ class Consortium:
         return Description(
             description_from_json(self._ask("describe", options, seconds, by=like("", "by", by or "")))
         )
+
+    def survival(self, *, seconds: float | None = None, **options: Any) -> Survival:
+        """As `daeron.survival`, on a grid of times that leaves no small count."""
+        return Survival(curves_from_json(self._ask("survival", options, seconds)))
 
     def _ask(self, kind: str, keywords: dict[str, Any], seconds: float | None, **options: str) -> bytes:
         from daeron.remote.asking import ask_consortium

@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from daeron.api.curves import Survival
+from daeron.cli import survival
 from daeron.cli.console import say, show
 from daeron.cli.consortium_flags import add_party_flags, need_flags, require_cryptography
 from daeron.cli.describe import present
@@ -21,6 +23,7 @@ from daeron_node.records import layout
 from daeron_node.records.files import make_folder, write_atomically
 from daeron_node.records.log import EventLog
 from daeron_node.records.model import model_from_json
+from daeron_node.records.survival import curves_from_json
 
 _MOST_SHOWN = 40
 
@@ -36,10 +39,15 @@ def _present_description(result: bytes, out: Path) -> None:
     present(description_from_json(result), out)
 
 
+def _present_curves(result: bytes, out: Path) -> None:
+    survival.present(Survival(curves_from_json(result)), out)
+
+
 # For each kind of analysis, what shows its result and writes it to the folder.
 _PRESENTERS: dict[str, Callable[[bytes, Path], None]] = {
     "fit": _present_fit,
     "describe": _present_description,
+    "survival": _present_curves,
 }
 _OPTIONS: tuple[str, ...] = ("by",)  # the flags that go to the sites beside the settings
 

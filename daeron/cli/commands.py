@@ -17,6 +17,8 @@ COMMANDS = {
     "forget": "stop counting a site that has gone",
     "describe": "show the counts, means and quartiles of files, as a paper's first table",
     "show": "print a model's table, from a folder or a running job",
+    "survival": "give Kaplan-Meier curves and the log-rank test of files",
+    "compare": "test a model against a smaller one of the same rows",
     "predict": "apply a model to a file",
     "report": "write a page that shows a run",
     "secret": "make the secret that a job's machines share",

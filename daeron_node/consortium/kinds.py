@@ -5,9 +5,10 @@ from daeron_node.consortium.analysis import Analysis
 from daeron_node.consortium.describe import Describe
 from daeron_node.consortium.fit import Fit
 from daeron_node.consortium.messages import Order
+from daeron_node.consortium.survival import Survival
 from daeron_node.protocol.schema import listed, quoted
 
-KINDS: dict[str, type[Analysis]] = {"fit": Fit, "describe": Describe}
+KINDS: dict[str, type[Analysis]] = {"fit": Fit, "describe": Describe, "survival": Survival}
 
 
 def make_analysis(agreement: Agreement, order: Order, site: str = "") -> Analysis:

@@ -79,7 +79,11 @@ class RiskSets:
         """For each term, the sum over its risk set. `sizes` are rough sizes of the values."""
         others = _in_pieces(self._running, by_row, sizes) if self.has_gaps else self._running(by_row)
         tied = self.over_ties(by_row.take(self.events, axis=-1))
-        return np.asarray(others.take(self.time_of, axis=-1) + self.kept * tied)
+        if self.has_ties:
+            tied *= self.kept
+            others = others.take(self.time_of, axis=-1)
+        tied += others
+        return tied
 
     def scatter(self, by_term: Floats, sizes: Floats) -> Floats:
         """For each row, the sum over the terms at which it is at risk. It is `gather` transposed."""
@@ -131,7 +135,9 @@ class Risks:
 
     def means(self, by_row: Floats) -> Floats:
         """For each term."""
-        return self.sets.gather(self.risks * by_row, self.risks) / self.totals
+        sums = self.sets.gather(self.risks * by_row, self.risks)
+        sums /= self.totals
+        return sums
 
     def shared(self, by_term: Floats | float) -> Floats:
         """For each row, its part of each term's weight times that term's value."""

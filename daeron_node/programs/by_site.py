@@ -46,6 +46,8 @@ def _comparable(errors: Floats, own: Problem, pooled: Problem) -> Floats:
     """A site that lacks a reference level compares with another, which also moves its intercept."""
     by_row = errors.reshape(-1, own.classes).copy()
     differing = set(own.stand_ins) ^ set(pooled.stand_ins)
+    if differing and own.schema.interactions:
+        return np.zeros(len(errors))  # then the other main effects are at another level too
     for column in referenced_columns(own.settings, own.schema):
         if differing.intersection(range(column.levels.start, column.levels.stop)):
             by_row[column.levels] = 0.0

@@ -11,10 +11,12 @@ import numpy as np
 
 from daeron_node.arrays import Floats
 from daeron_node.errors import InputError
+from daeron_node.formula.terms import parse_formula
 from daeron_node.model.objective import Objective
 from daeron_node.programs.base import Program, ask
 from daeron_node.protocol.curves import Curves
 from daeron_node.protocol.schema import Schema, feature_count, listed
+from daeron_node.protocol.settings import Settings
 from daeron_node.questions.life_table import (
     MOST_CELLS,
     MOST_GROUPS,
@@ -27,6 +29,18 @@ from daeron_node.questions.life_table import (
 
 _EVEN_STEPS = 50
 _DOUBLING_STEPS = 12  # for a long tail
+MOST_ROUND_TIMES = _EVEN_STEPS + _DOUBLING_STEPS
+SETTINGS_TAKEN = ("formula", "where", "event", "weights")
+
+
+def with_groups(settings: Settings) -> Settings:
+    """For reading the rows: each column on the formula's right side has levels, though they be numbers."""
+    formula = parse_formula(settings.formula) if settings.formula else None
+    if formula is None or formula.survival is None or formula.has_dot or formula.offsets:
+        raise InputError(
+            "survival needs a --formula such as 'Surv(time, status) ~ arm', or ~ 1 for one curve"
+        )
+    return settings._replace(text=tuple(it.value for it in formula.variables if it.kind == "name"))
 
 
 def every_time(objectives: Sequence[Objective]) -> Floats:
@@ -36,12 +50,12 @@ def every_time(objectives: Sequence[Objective]) -> Floats:
     return np.unique(np.concatenate([*(it.time for it in follow_ups), *entries]))
 
 
-def survival(schema: Schema, times: Sequence[float] | Floats = (), least: int = 1) -> Program[Curves]:
+def life_tables(schema: Schema, times: Sequence[float] | Floats = (), least: int = 1) -> Program[Curves]:
     """Each combination of the columns' levels is a group. Without `times`, round ones are chosen.
 
     Intervals are joined until no count in the result is above 0 and under `least`. Raises InputError.
     """
-    names, codes = _groups(schema)
+    names, codes = group_codes(schema)
     moments = yield from ask(LocateTimes())
     if moments.fractional_sites:
         raise InputError("survival curves take only weights that count rows, which are whole numbers")
@@ -59,7 +73,7 @@ def survival(schema: Schema, times: Sequence[float] | Floats = (), least: int = 
         question = question._replace(times=question.times[_safe_ends(table, least)])
         if not len(question.times):
             raise InputError(f"min-count: some group has fewer than {least} events or censored rows")
-        table = yield from ask(question)
+        table = _from_counts_alone((yield from ask(question)))
     used = table.rows > 0
     span = slice(max(len(np.trim_zeros((table.events + table.censored).sum(axis=0), "b")), 1))
     return Curves(
@@ -78,13 +92,15 @@ def survival(schema: Schema, times: Sequence[float] | Floats = (), least: int = 
     )
 
 
-def _groups(schema: Schema) -> tuple[list[str], Floats]:
+def group_codes(schema: Schema) -> tuple[list[str], Floats]:
     """Their names, and what each feature adds to the number of a row's group."""
     numeric = [column.name for column in schema.columns if not column.levels]
     if schema.interactions:
         raise InputError("the groups of survival curves are joined by +, as in ~ arm + sex")
     if numeric or schema.indices:
-        raise InputError(f"the groups of survival curves need levels, but {listed(numeric)} is numbers")
+        raise InputError(
+            f"the groups of survival curves need levels, but {listed(numeric)} is numbers; use C() or cut()"
+        )
     count = math.prod(len(column.levels) for column in schema.columns)
     if count > MOST_GROUPS:
         raise InputError(f"these columns make {count:,} groups, past the limit of {MOST_GROUPS} curves")
@@ -137,3 +153,10 @@ def _safe_ends(table: LifeTable, least: int) -> list[int]:
         if is_safe(since) and is_safe(remaining):
             ends.append(at)
     return ends
+
+
+def _from_counts_alone(table: LifeTable) -> LifeTable:
+    """The usual numbers at risk would tell how many rows end just at a time of the grid, which may be one."""
+    at_risk = np.cumsum(table.entered - table.events - table.censored, axis=1)
+    late = table.entered * (np.arange(at_risk.shape[1]) > 0)
+    return table._replace(at_risk=at_risk, exposed=at_risk + table.events + (table.censored - late) / 2)

@@ -12,7 +12,7 @@ class Curves(NamedTuple):
     times: Vector
     rows: Vector  # of each group
     expected: Vector  # its events, if all groups had one hazard
-    at_risk: Matrix  # at the time itself, with the rows that end there
+    at_risk: Matrix  # at the time itself, with the rows that end there, except in a consortium
     events: Matrix
     censored: Matrix
     exposed: Matrix  # the events' denominator: a row that enters or is censored inside counts half

@@ -91,8 +91,8 @@ class CountEvents(NamedTuple):
 
         is_event, is_inside = site.all.target > 0, ~np.isin(time, self.times)
         entry = np.full(site.rows, -np.inf) if entry is None else entry
-        entered = tally(entry, side="right")
-        at_risk = np.cumsum(entered - tally(time, side="right"), axis=1)
+        entered = tally(entry)
+        at_risk = np.cumsum(tally(entry, side="right") - tally(time, side="right"), axis=1)
         exposed = at_risk + tally(time, is_inside & is_event) + tally(time, is_inside & ~is_event) / 2
         exposed -= tally(entry, (entry > self.times[0]) & ~np.isin(entry, self.times)) / 2
         tables = at_risk, tally(time, is_event), tally(time, ~is_event), entered, exposed

@@ -32,7 +32,6 @@ from daeron_node.records.formula import basis_from_json, basis_json, interaction
 
 FORMAT = 3
 PIECE = 2**13  # coefficients that are spelled at once
-CLASSIFIERS = ("logistic", "hinge", "multinomial")
 _FORMAT_1_LOSSES = ("lad", "quantile", "huber", "squared", "logistic", "hinge", "custom")
 _OWN_KEYS = (
     "format", "loss", "link", "target", "intercept", "coef", "levels", "labels", "sparse", "width",

@@ -1,6 +1,8 @@
 """Makes a node's objective from its rows. A user's code is named only on that node's own command line."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from daeron_node.arrays import NO_VECTOR
 from daeron_node.data.budget import check_cells
@@ -87,7 +89,14 @@ def _objective(shard: Shard, settings: Settings, reference: str) -> tuple[Object
     )
 
 
-def hint_at_labels(shards: Iterable[Shard], settings: Settings, say: Callable[[str], None]) -> None:
+def hint_at_labels(shards: Sequence[Shard], settings: Settings, say: Callable[[str], None]) -> None:
+    """About the labels of the target, and those of the clusters."""
+    clusters = [np.unique(shard.cluster) for shard in shards if shard.cluster is not None]
+    if clusters and (shared := (np.unique(np.concatenate(clusters), return_counts=True)[1] > 1).sum()):
+        say(
+            f"warning: {shared:,} values of {settings.cluster!r} are at several sites, and count as another "
+            "cluster at each; the errors hold only if those are unrelated rows"
+        )
     if settings.loss in FAMILIES and FAMILIES[settings.loss].target_kind == "number":
         targets = [shard.target for shard in shards]
         binary = all(((target == 0) | (target == 1)).all() for target in targets)

@@ -11,6 +11,7 @@ from daeron_node.questions.folds import ExpandFolds
 from daeron_node.questions.held_out import LocateScores, Validate
 from daeron_node.questions.information import Inform
 from daeron_node.questions.interior import Advance, Linearise, Search
+from daeron_node.questions.life_table import CountEvents, LocateTimes
 from daeron_node.questions.nuisance import TryNuisance
 from daeron_node.questions.outline import Outline
 from daeron_node.questions.probe import Probe
@@ -35,6 +36,8 @@ QUESTIONS: list[type[Any]] = [
     LocateScores,
     Validate,
     TryNuisance,
+    LocateTimes,
+    CountEvents,
     *ABOUT_SAMPLES,
 ]
 

@@ -1,4 +1,4 @@
-"""Clusters, the covariance, joint tests, intervals, comparisons and estimates by site, against statsmodels."""
+"""Clusters, the covariance, tests, intervals, comparisons and estimates by site, against statsmodels."""
 
 import io
 
@@ -10,7 +10,7 @@ from scipy import stats
 from statsmodels.stats.meta_analysis import combine_effects
 
 import daeron
-from daeron.cli import main
+from daeron.cli import run_command
 from daeron.results.distributions import chi_squared_tail, fisher_tail
 from daeron_node.questions import information
 from tests.programs.sites import model_of
@@ -156,7 +156,7 @@ def test_each_sites_own_estimates_and_their_heterogeneity():
 
 
 def test_a_site_without_the_reference_level_gives_no_contrast_of_its_own():
-    frame = FRAME[(FRAME.clinic > 2) | (FRAME.arm != "a")]
+    frame = FRAME[(FRAME.clinic > 3) | (FRAME.arm != "a")]
     found = ours("squared", frame, by_site=True).to_frame("by_site")
     assert len(found.loc["age"]) == 4 and len(found.loc["arm=c"]) == len(found.loc["(intercept)"]) == 3
 
@@ -173,15 +173,17 @@ def test_the_commands(tmp_path, capsys):
     for name, columns in (("small", ["age"]), ("large", COLUMNS)):
         ours("logistic", columns=columns).save(tmp_path / name)
     FRAME[:3].assign(age=[50, None, 70]).to_csv(tmp_path / "new.csv", index=False)
-    assert main(["predict", str(tmp_path / "large"), str(tmp_path / "new.csv"), "--intervals"]) == 0
+    assert run_command(["predict", str(tmp_path / "large"), str(tmp_path / "new.csv"), "--intervals"]) == 0
     found = pd.read_csv(io.StringIO(capsys.readouterr().out))
     assert list((found.lower < found.probability) & (found.probability < found.upper)) == [True, False, True]
     assert (
-        main(["compare", str(tmp_path / "small"), str(tmp_path / "large"), "--csv", str(tmp_path / "t.csv")])
+        run_command(
+            ["compare", str(tmp_path / "small"), str(tmp_path / "large"), "--csv", str(tmp_path / "t.csv")]
+        )
         == 0
     )
     assert "on 2 df" in capsys.readouterr().out and pd.read_csv(tmp_path / "t.csv").df[0] == 2
-    assert main(["compare", str(tmp_path / "small"), str(tmp_path / "small")]) == 2
+    assert run_command(["compare", str(tmp_path / "small"), str(tmp_path / "small")]) == 2
 
 
 @pytest.mark.parametrize("freedom", [1, 2, 3, 8, 255])

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import daeron
 from tests.programs.sites import model_of
 from tests.statistics.trials import follow_up, unevenly
 
@@ -125,3 +126,44 @@ def test_estimates_errors_and_likelihood(by_r, name):
         details = model._record.details
         assert details["theta"] == pytest.approx(theirs.theta.iloc[0], rel=1e-5)
         assert details["theta_std_error"] == pytest.approx(theirs.theta_error.iloc[0], rel=1e-3)
+
+
+CURVES = {
+    "lung": "Surv(time, status) ~ sex",
+    "veteran": "Surv(time, status) ~ celltype + trt",
+    "heart": "Surv(start, stop, event) ~ surgery",
+}
+CURVE_SCRIPT = """
+library(survival)
+curves <- function(data, formula) {
+  d <- get(data); if (data == "veteran") d$celltype <- as.character(d$celltype)
+  fit <- survfit(formula, d); s <- summary(fit)
+  write.csv(d, paste0(data, ".csv"), row.names=FALSE)
+  steps <- s[c("time", "n.risk", "n.event", "surv", "std.err", "lower", "upper")]
+  write.csv(steps, paste0(data, "-curves.csv"))
+  chisq <- if (data == "heart") coxph(formula, d, ties="exact")$score else survdiff(formula, d)$chisq
+  write.csv(cbind(s$table[, c("median", "0.95LCL", "0.95UCL")], chisq), paste0(data, "-groups.csv"))
+}
+"""
+
+
+def test_curves_medians_and_the_log_rank_test(tmp_path):
+    calls = "".join(f'curves("{data}", {formula})\n' for data, formula in CURVES.items())
+    (tmp_path / "curves.R").write_text(CURVE_SCRIPT + calls)
+    subprocess.run(["Rscript", "curves.R"], cwd=tmp_path, capture_output=True, check=True)
+    for data, formula in CURVES.items():
+        frame, curves, groups = (
+            pd.read_csv(tmp_path / f"{data}{end}.csv") for end in ("", "-curves", "-groups")
+        )
+        ours = daeron.survival(unevenly(frame, "age"), formula=formula)
+        steps = ours.to_frame().query("events > 0").drop(columns=["group", "censored"])
+        np.testing.assert_allclose(steps, curves.iloc[:, 1:], rtol=1e-10)
+        np.testing.assert_allclose(ours.to_frame("groups").filter(like="median"), groups.iloc[:, 1:4])
+        assert ours.log_rank.statistic == pytest.approx(groups.chisq[0], rel=1e-9)
+
+
+def test_lung_as_one_file_on_real_nodes(by_r):
+    model = daeron.fit(by_r[0] / "lung.csv", formula="Surv(time, status) ~ age + sex", nodes=4)
+    np.testing.assert_allclose(
+        [model.coef, model.std_error], [[0.017045, -0.513219], [0.009223, 0.167458]], atol=6e-7
+    )

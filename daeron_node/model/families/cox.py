@@ -58,7 +58,8 @@ class RiskRows(Rows):
     def gram(self, curvature: Floats, offset: Floats, axes: Floats | None) -> Floats:
         risks = Risks(self.risk_sets, curvature)
         columns = self._columns(risks, axes)
-        means = risks.means(columns) * np.sqrt(risks.sets.term_weights)
+        means = risks.means(columns)
+        means *= np.sqrt(risks.sets.term_weights)
         columns *= np.sqrt(risks.expected)
         squares = columns @ columns.T
         gram = squares - means @ means.T
@@ -89,10 +90,13 @@ class RiskRows(Rows):
         """
         sets = risks.sets
         if self._anchored is None:
-            features = self.design.take(sets.rows).dense()
-            self._anchored = np.zeros((self.size, len(features)))
-            self._anchored[1:] = (features - features[sets.block_starts[sets.block_of]]).T
+            features = self.design.take(sets.rows).dense().T
+            self._anchored = np.zeros((self.size, len(sets.rows)))
+            anchors = sets.block_starts if len(sets.block_starts) == 1 else sets.block_starts[sets.block_of]
+            np.subtract(features, features[:, anchors], out=self._anchored[1:])
         columns = self._anchored if axes is None else axes @ self._anchored
+        if len(sets.block_starts) == 1:  # a product is several times quicker
+            return np.asarray(columns - (columns @ risks.expected / risks.expected.sum())[:, None])
         sums = sets.over_blocks(np.add, columns * risks.expected)
         return columns - sums / sets.over_blocks(np.add, risks.expected)
 
