@@ -37,17 +37,23 @@ class Group(NamedTuple):
 def kaplan_meier(curves: Curves) -> Estimate:
     events, exposed = curves.events, np.where(curves.events > 0, curves.exposed, 1.0)
     survival = np.cumprod(1 - events / exposed, axis=1, dtype=np.float64)
+    if not curves.is_exact:  # nothing is known of a time that the last rows were censored before
+        is_unknown = (curves.censored > 0) & (np.cumsum(curves.at_risk[:, ::-1], axis=1)[:, ::-1] == 0)
+        survival[np.logical_or.accumulate(is_unknown, axis=1)] = math.nan
     survivors = np.where(exposed > events, exposed - events, math.nan)
     spread = np.sqrt(np.cumsum(events / exposed / survivors, axis=1))
     factor = np.exp(critical_value(0.05) * spread)
     return Estimate(survival, survival * spread, survival / factor, np.minimum(survival * factor, 1.0))
 
 
-def _median(times: Floats, survival: Floats) -> float:
-    """Where a curve rests on one half, it is the middle of that stretch."""
+def _median(curves: Curves, survival: Floats) -> float:
+    """Where a curve rests on one half, it is the middle of that stretch. On a grid it is interpolated."""
+    times = curves.times
     reached, passed = times[survival <= 0.5 + 1e-9], times[survival < 0.5 - 1e-9]
     if not len(reached):
         return math.nan
+    if not curves.is_exact and (at := int(np.searchsorted(times, reached[0]))):
+        return float(f"{np.interp(0.5, survival[[at, at - 1]], times[[at, at - 1]]):.4g}")
     return float(reached[0] + passed[0]) / 2 if len(passed) else float(reached[0])
 
 
@@ -59,7 +65,7 @@ def groups_of(curves: Curves) -> list[Group]:
             float(curves.rows[at]),
             float(curves.events[at].sum()),
             float(curves.expected[at]),
-            *(_median(curves.times, line[at]) for line in (found.survival, found.lower, found.upper)),
+            *(_median(curves, line[at]) for line in (found.survival, found.lower, found.upper)),
         )
         for at, name in enumerate(curves.groups)
     ]

@@ -13,8 +13,10 @@ import pandas as pd
 import pytest
 
 from daeron import load
+from daeron.api.curves import Survival
 from daeron.results.logs import read_events
 from daeron_node.records import checkpoint, log, model
+from daeron_node.records.survival import read_curves
 from tests.support.processes import daeron, read_log
 
 HERE = Path(__file__).parent
@@ -87,3 +89,11 @@ def test_the_checkpoints_hold_the_model_and_resume_the_job(sample):
     for path in (out / "coordinator.jsonl", *out.glob("logs/*.jsonl")):
         assert read_log(path, "start")[-1]["resumed"]
     assert load(out).loss == pytest.approx(stored.loss)
+
+
+def test_survival_curves_and_a_cox_model_open():
+    curves = Survival(read_curves(HERE / "survival-1")).to_frame()
+    assert curves.query("group == 'arm=a'").survival.tolist() == pytest.approx([3 / 4, 3 / 4, 3 / 8, 3 / 8])
+    model = load(HERE / "survival-1")
+    assert model.predict({"arm": ["a", "b"]}) == pytest.approx(np.exp(model.coef))
+    assert model.test("arm").statistic == pytest.approx((model.coef[1] / model.std_error[1]) ** 2)
