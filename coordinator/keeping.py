@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from coordinator.actions import Event, Publish, Reply, Store, Withdraw
-from coordinator.comparison import Described
 from coordinator.registry import Registry
+from coordinator.remarks import news_between
 from coordinator.roster import Record
 from daeron_node.errors import InputError
+from daeron_node.profiling.comparison import Described
 from daeron_node.protocol import messages as m
 from daeron_node.protocol.profiles import Profile
 from daeron_node.protocol.schema import Schema, listed, merge, validate
@@ -172,7 +173,7 @@ class KeepingRegistry(Registry):
         former = [
             (other, name) for name, kept in self.kept.items() for other in kept.replicas if other not in sites
         ]
-        self.out += self.ledger.review(list(sites.values()), self.kept.keys(), former)
+        self.out += news_between(*self.ledger.review(list(sites.values()), self.kept.keys(), former))
 
     def _choose_model(self, now: float) -> None:
         super()._choose_model(now)

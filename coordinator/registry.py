@@ -6,11 +6,12 @@ from collections import deque
 from coordinator.actions import Action, Event, Finish, Publish, Reply
 from coordinator.agreeing import Agreeing
 from coordinator.quorum import Quorum
-from coordinator.remarks import Ledger, Refused, without_values
+from coordinator.remarks import news_between, without_values
 from coordinator.roster import Record, Roster
 from daeron_node.errors import InputError
 from daeron_node.membership.timing import timing_for
 from daeron_node.problem.coordinates import with_levels_of
+from daeron_node.profiling.ledger import Ledger, Refused
 from daeron_node.protocol import messages as m
 from daeron_node.protocol.codec import BadMessage
 from daeron_node.protocol.profiles import Remarks
@@ -465,7 +466,7 @@ class Registry:
         members = set(snapshot.members if snapshot else ())
         records = self.roster.by_name.items()
         sites = [record.described for name, record in records if record.state == "live" or name in members]
-        self.out += self.ledger.review(sites, members)
+        self.out += news_between(*self.ledger.review(sites, members))
 
     def _labelled(self, snapshot: Snapshot, verdict: str) -> Snapshot:
         """With the remarks and the verdict under which it is shown."""

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
-from coordinator.comparison import Described
 from daeron_node.membership.topology import is_open, neighbours, reachable
+from daeron_node.profiling.comparison import Described
 from daeron_node.protocol.messages import Join, NodeView, Status, Traffic
 from daeron_node.protocol.profiles import Remarks
 from daeron_node.protocol.settings import Settings

@@ -1,9 +1,9 @@
 """scikit-learn estimators. They need the extra `sklearn`."""
 
+from copy import copy
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -17,11 +17,20 @@ except ImportError as error:
         "daeron.sklearn needs scikit-learn 1.6 or later: in daeron's folder, run pip install '.[sklearn]'"
     ) from error
 
-from daeron.api.fitting import deal, start_nodes
-from daeron.api.in_process import InProcessFit, needs_nodes
+from daeron.api.finishing import needs_nodes
+from daeron.api.fitting import deal, fit_on_dask, start_nodes
+from daeron.api.in_process import InProcessFit
 from daeron.api.inputs import read_site
 from daeron.api.job import Job
 from daeron.api.messages import flags_explained, warn_caller
+from daeron.api.on_dask.collections import (
+    aligned,
+    as_array,
+    by_value,
+    client_for,
+    for_each_partition,
+    is_lazy,
+)
 from daeron.api.options import like, read_keywords
 from daeron.results.predict import probabilities
 from daeron_node.arrays import Floats
@@ -59,13 +68,26 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
         with flags_explained():
             return read_keywords(options)[0]
 
+    def _validated(self, X: Any, y: Any, y_numeric: bool = False) -> tuple[Any, Any]:
+        """Arrays. They are Dask's if it has a running client, and then no row comes here."""
+        if client_for(X) is None:
+            X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=y_numeric)
+            return X, y
+        X = as_array(validate_data(self, X, skip_check_array=True))
+        return X, aligned(as_array(y) if is_lazy(y) else y, X, "y")
+
     def _solve(self, X: Any, y: Floats, weights: Floats | None, settings: Settings) -> Model:
+        wants_nodes = self.nodes is not None or needs_nodes(settings)
         with flags_explained():
-            whole = read_site(X, y, settings, weights=weights)
-            if self.nodes is None and not needs_nodes(settings):
-                model, doubts = InProcessFit(settings, [whole], are_parts=True).run()
+            if (client := client_for(X)) is not None:
+                model, doubts = fit_on_dask(
+                    client, X, {"y": y, "weights": weights}, settings, wants_nodes
+                ).run()
+            elif wants_nodes:
+                model, doubts = self._solve_on_nodes(read_site(X, y, settings, weights=weights), settings)
             else:
-                model, doubts = self._solve_on_nodes(whole, settings)
+                whole = read_site(X, y, settings, weights=weights)
+                model, doubts = InProcessFit(settings, [whole], are_parts=True).run()
         for doubt in doubts:
             warn_caller(doubt, ConvergenceWarning)
         return with_empty_columns(model)
@@ -80,10 +102,11 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
         finally:
             job.close()
 
-    def _weights(self, sample_weight: Any, X: Any) -> Floats | None:
+    def _weights(self, sample_weight: Any, X: Any) -> Any:
         if sample_weight is None:
             return None
-        weights = np.asarray(sample_weight, dtype=np.float64)
+        is_on_dask = is_lazy(X) and is_lazy(sample_weight)
+        weights = as_array(sample_weight) if is_on_dask else np.asarray(sample_weight, dtype=np.float64)
         weights = weights if weights.ndim else np.full(X.shape[0], weights)
         if weights.shape != X.shape[:1]:
             raise InputError(f"sample_weight has the shape {weights.shape}, and there are {X.shape[0]} rows")
@@ -91,7 +114,7 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
             raise InputError("sample_weight contains NaN or infinity")
         if not weights.any():
             raise InputError("every sample_weight is zero; at least one weight must be above zero")
-        return weights
+        return aligned(weights, X, "sample_weight") if is_lazy(X) else weights
 
     def _scores(self, X: Any) -> Floats:
         check_is_fitted(self, "coef_")
@@ -127,14 +150,16 @@ class DaeronRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         settings = self._settings(_REGRESSORS)
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
+        X, y = self._validated(X, y, y_numeric=True)
         model = self._solve(X, y, self._weights(sample_weight, X), settings)
         self.l1_, self.l2_ = (model.details.get(key, 0.0) for key in ("l1", "l2"))
         self.coef_, self.intercept_ = model.coef, model.intercept
         self.n_iter_, self.converged_ = model.details["round"], model.details["converged"]
         return self
 
-    def predict(self, X: Any) -> Floats:
+    def predict(self, X: Any) -> Any:
+        if is_lazy(X):
+            return for_each_partition(copy(self).predict, X, float)
         return np.exp(self._scores(X)) if traits_of(self.loss).has_log_link else self._scores(X)
 
     def __sklearn_tags__(self) -> Any:
@@ -170,19 +195,20 @@ class DaeronClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         settings = self._settings(_CLASSIFIERS)
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
-        check_classification_targets(y)
-        classes, codes = np.unique(y, return_inverse=True)
+        X, y = self._validated(X, y)
+        classes = np.asarray(np.unique(y))
+        check_classification_targets(classes if is_lazy(y) else y)
+        codes = by_value(classes.searchsorted, y, np.int64)
         weights = self._weights(sample_weight, X)
-        totals = np.bincount(codes, weights, len(classes))
+        totals = np.asarray(np.bincount(codes, weights=weights, minlength=len(classes)))
         if np.count_nonzero(totals) < 2:
             only = classes.tolist()[int(totals.argmax())]
             raise InputError(f"y has only one class, {only!r}; a classifier needs two or more")
         if self.class_weight is not None:
             by_class = totals.sum() / len(classes) / np.where(totals > 0, totals, 1.0)
             if self.class_weight != "balanced":
-                by_class = compute_class_weight(self.class_weight, classes=classes, y=y)
-            weights = by_class[codes] * (1.0 if weights is None else weights)
+                by_class = compute_class_weight(self.class_weight, classes=classes, y=classes)
+            weights = by_value(by_class.take, codes, float) * (1.0 if weights is None else weights)
         if self.loss == "multinomial" and len(classes) > 2:
             models = [model := self._solve(X, codes.astype(float), weights, settings)]
             # A class whose rows all have the weight 0 is never predicted.
@@ -201,19 +227,27 @@ class DaeronClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
         self.converged_ = all(model.details["converged"] for model in models)
         return self
 
-    def decision_function(self, X: Any) -> Floats:
+    def decision_function(self, X: Any) -> Any:
         """A score for each row and class. With two classes, the second's alone."""
+        if is_lazy(X):
+            return for_each_partition(
+                self.decision_function, X, float, len(self.coef_) * (len(self.coef_) > 1)
+            )
         scores = self._scores(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def predict(self, X: Any) -> NDArray[Any]:
+    def predict(self, X: Any) -> Any:
+        if is_lazy(X):
+            return for_each_partition(copy(self).predict, X, self.classes_.dtype)
         scores = self.decision_function(X)
         return np.asarray(
             self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
         )
 
     @available_if(lambda self: traits_of(self.loss).gives_probabilities)  # type: ignore[untyped-decorator]
-    def predict_proba(self, X: Any) -> Floats:
+    def predict_proba(self, X: Any) -> Any:
+        if is_lazy(X):
+            return for_each_partition(copy(self).predict_proba, X, float, len(self.classes_))
         scores = self.decision_function(X)
         if scores.ndim == 1:
             return np.column_stack((probabilities(-scores), probabilities(scores)))

@@ -7,13 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from daeron.api.churning import ChurningJob, plan_of
-from daeron.api.in_process import InProcessFit, needs_nodes
+from daeron.api.finishing import FitWithoutNodes, needs_nodes
+from daeron.api.in_process import InProcessFit
 from daeron.api.inputs import Site, list_sites, read_shards
 from daeron.api.job import Job, patience
 from daeron.api.messages import flags_explained, notify, warn_caller
 from daeron.api.model import Model
+from daeron.api.on_dask.collections import client_for
 from daeron.api.options import Conditions, OwnCode, like, read_conditions, read_keywords
-from daeron.api.starting import first_snapshot, hand_to_nodes
+from daeron.api.starting import first_point, first_snapshot, hand_to_nodes
 from daeron.api.watching import Watcher
 from daeron.local.sites import check_sites, node_names
 from daeron.results.sources import Source
@@ -21,7 +23,6 @@ from daeron.text.graphs import split_warning
 from daeron_node.data.options import ROW_TERMS
 from daeron_node.data.shard import Shard, split_shard
 from daeron_node.errors import InputError
-from daeron_node.problem.coordinates import translate
 from daeron_node.protocol.schema import merge
 from daeron_node.protocol.settings import Settings, missing_from
 from daeron_node.protocol.shapes import check_capacity
@@ -46,6 +47,7 @@ def fit(
 ) -> Model:
     """Fits a model in this process, or on node processes if `nodes`, `out` or another keyword needs them.
 
+    A Dask frame or array is fitted on the workers of the running `distributed` client. Otherwise
     `data` is an array, a sparse matrix, a frame, a dictionary of columns, a path or a `File`. Its rows are
     dealt to `nodes` nodes (8, or one for each row if there are fewer) as `split` and `seed` say. A list of
     tables is one node each. The target is `y`, or else the column that `target` names, or else the last.
@@ -67,34 +69,64 @@ def fit(
         patience(seconds)
         if not (callback is None or callable(callback)):
             raise InputError(f"callback must be a function of a model, not {callback!r}")
-        shards, sites = read_shards(list_sites(data, y, **terms), settings)
-        titles = [site.title for site in sites if site.title]
-        shards = check_sites(shards, titles, settings)
-        hint_at_labels(shards, settings, notify)
-        if not titles:
-            shards = deal(shards[0], settings, nodes, split, seed)
-        elif nodes not in (None, len(shards)):
-            raise InputError(
-                f"the {len(shards)} tables of a list are one node each, so nodes can't be {nodes}"
-            )
-        watcher, first = Watcher(settings, callback), None
-        if start is not None:
-            first = first_snapshot(start, settings, reduce(merge, (shard.schema for shard in shards)))
+        watcher = Watcher(settings, callback)
         has_faults = conditions.churn is not None or bool(options.get("delay_ms") or options.get("lose"))
-        if nodes is None and out is None and not (has_faults or needs_nodes(settings)):
-            here = InProcessFit(settings, shards, are_parts=not titles)
-            shards.clear()  # a table that had to be centred is not held twice
-            point = None if first is None else translate(first.incumbent.best, first.schema, here.schema)
-            record, doubts = here.run(point, seconds, watcher)
-            model = Model(record, here.history)
+        wants_nodes = nodes is not None or out is not None or has_faults or needs_nodes(settings)
+        if (client := client_for(data)) is not None:
+            on_dask = fit_on_dask(client, data, {"y": y} | terms, settings, wants_nodes)
+            model, doubts = _without_nodes(on_dask, start, seconds, watcher)
         else:
-            sources = _sources(sites, len(shards), split, seed)
-            model, doubts = _on_nodes(
-                settings, code, conditions, shards, sources, seconds, out, first, watcher
-            )
+            shards, sites = _shards(list_sites(data, y, **terms), settings, nodes, split, seed)
+            if wants_nodes:
+                sources = _sources(sites, len(shards), split, seed)
+                schemas = (shard.schema for shard in shards)
+                first = None if start is None else first_snapshot(start, settings, reduce(merge, schemas))
+                model, doubts = _on_nodes(
+                    settings, code, conditions, shards, sources, seconds, out, first, watcher
+                )
+            else:
+                here = InProcessFit(settings, shards, are_parts=not sites[0].title)
+                shards.clear()  # a table that had to be centred is not held twice
+                model, doubts = _without_nodes(here, start, seconds, watcher)
     for doubt in doubts:
         warn_caller(doubt)
     return model
+
+
+def _shards(
+    sites: list[Site], settings: Settings, nodes: int | None, split: str, seed: int
+) -> tuple[list[Shard], list[Site]]:
+    """One for each node, and the tables that they are of."""
+    shards, sites = read_shards(sites, settings)
+    titles = [site.title for site in sites if site.title]
+    shards = check_sites(shards, titles, settings)
+    hint_at_labels(shards, settings, notify)
+    if not titles:
+        return deal(shards[0], settings, nodes, split, seed), sites
+    if nodes not in (None, len(shards)):
+        raise InputError(f"the {len(shards)} tables of a list are one node each, so nodes can't be {nodes}")
+    return shards, sites
+
+
+def fit_on_dask(
+    client: Any, data: Any, apart: dict[str, Any], settings: Settings, wants_nodes: bool
+) -> FitWithoutNodes:
+    if wants_nodes:
+        raise InputError(
+            "a fit on Dask takes a built-in loss and the default method, and no setting of nodes: "
+            "leave out nodes, out and faults, or compute the table first"
+        )
+    from daeron.api.on_dask.fitting import DaskFit
+
+    return DaskFit(client, data, apart, settings)
+
+
+def _without_nodes(
+    job: FitWithoutNodes, start: Any, seconds: float | None, watcher: Watcher
+) -> tuple[Model, list[str]]:
+    point = None if start is None else first_point(start, job.settings, job.schema)
+    record, doubts = job.run(point, seconds, watcher)
+    return Model(record, job.history), doubts
 
 
 def _on_nodes(

@@ -1,36 +1,20 @@
-"""A fit that needs no nodes: the finish runs on the tables in the caller's own process."""
+"""A fit of tables that are all in the caller's own process."""
 
-import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+import os
+from collections.abc import Iterator, Sequence
 
-from coordinator.comparison import Described
-from coordinator.remarks import Ledger
-from daeron.api.conclusion import INTERRUPTED, TIME_WAS_UP, conclude
-from daeron.api.job import patience
+from daeron.api.finishing import FitWithoutNodes, Work, work_of
 from daeron.local.sites import node_names
-from daeron_node.arrays import Floats
 from daeron_node.data.shard import Shard
-from daeron_node.model.families import FAMILIES
+from daeron_node.profiling.comparison import Described
+from daeron_node.profiling.ledger import Ledger
 from daeron_node.profiling.profile import profile_of
-from daeron_node.programs.analysis import analyse
-from daeron_node.protocol.messages import Progress, Traffic
 from daeron_node.protocol.profiles import Profile, Remarks
 from daeron_node.protocol.settings import Settings
-from daeron_node.protocol.state import Incumbent, Snapshot
-from daeron_node.questions.walk import Walk
-from daeron_node.records.model import Model
+from daeron_node.protocol.state import Incumbent
 from daeron_node.sums.driver import Run
 from daeron_node.sums.in_process import exchanges
 from daeron_node.sums.sites import placed_objectives
-
-_ABOUT_NODES = ("method", "step", "topology", "timeout", "require", "keep_departed")
-
-
-def needs_nodes(settings: Settings) -> bool:
-    """Under `tol=0` the nodes go on stepping, and a user's own code runs in their processes."""
-    is_set = (getattr(settings, name) != Settings._field_defaults[name] for name in _ABOUT_NODES)
-    return any(is_set) or settings.tol == 0 or settings.loss not in FAMILIES
 
 
 def _remarks(shards: dict[str, Shard], are_parts: bool) -> Remarks:
@@ -44,74 +28,21 @@ def _remarks(shards: dict[str, Shard], are_parts: bool) -> Remarks:
     return ledger.remarks
 
 
-class InProcessFit:
+class InProcessFit(FitWithoutNodes):
     def __init__(self, settings: Settings, shards: Sequence[Shard], are_parts: bool) -> None:
         """Each shard stands for a node. `are_parts` says that they were dealt from one table."""
         by_name = dict(zip(node_names(len(shards)), shards, strict=True))
-        self.settings = settings
+        super().__init__(settings)
         self.remarks = _remarks(by_name, are_parts or len(shards) == 1)
         for replica, _ in self.remarks.replicas:
             del by_name[replica]
         self.objectives, self.schema = placed_objectives(list(by_name.values()), settings)
         for objective, name in zip(self.objectives, by_name, strict=True):
             objective.site = name
-        self.history: list[dict[str, Any]] = []
+        self.rows = {objective.site: objective.rows for objective in self.objectives}
 
-    def run(
-        self,
-        start: Floats | None = None,
-        seconds: float | None = None,
-        watcher: Callable[[Snapshot], None] | None = None,
-    ) -> tuple[Model, list[str]]:
-        """The model once the fit has ended or the time is up, and the reasons to doubt it."""
-        deadline = time.monotonic() + patience(seconds)
-        names = tuple(objective.site for objective in self.objectives)
-        run = Run(analyse(self.settings, self.schema, start, names))
-        latest: Snapshot | None = None
-        try:
-            for incumbent in self._models(run):
-                if incumbent is not None:
-                    latest = self._snapshot(incumbent, run.exchanges)
-                    self._log(latest)
-                    if watcher is not None:
-                        watcher(latest)
-                if run.request is not None and time.monotonic() >= deadline:
-                    return conclude(self.settings, latest, TIME_WAS_UP)
-        except KeyboardInterrupt:
-            if latest is None:
-                raise
-            return conclude(self.settings, latest, INTERRUPTED)
-        return conclude(self.settings, latest)
+    def _exchanges(self, run: Run[Incumbent]) -> Iterator[object]:
+        return exchanges(run, self.objectives, threads=os.cpu_count() or 1)
 
-    def _models(self, run: Run[Incumbent]) -> Iterator[Incumbent | None]:
-        """After each exchange: the new model, if it gave one."""
-        for interim in exchanges(run, self.objectives):
-            if run.request is None:
-                yield run.result
-            else:
-                yield interim and Incumbent(interim.model, interim.loss, interim.gap, tuned=interim.tuned)
-
-    def _snapshot(self, incumbent: Incumbent, exchange: int) -> Snapshot:
-        return Snapshot(
-            view=1,
-            plan=exchange,
-            group=1,
-            schema=self.schema,
-            incumbent=incumbent,
-            peers=(),
-            process_count=len(self.objectives),
-            rows=sum(objective.rows for objective in self.objectives),
-            round=exchange,
-            members=tuple(sorted(objective.site for objective in self.objectives)),
-            remarks=self.remarks,
-        )
-
-    def _log(self, snapshot: Snapshot) -> None:
-        """The lines that nodes would have logged, which take no steps of their own here."""
-        loss, now = snapshot.incumbent.loss or 0.0, time.time()
-        for objective in self.objectives:
-            last = Walk.of(objective).last
-            own = loss if last is None else float(last.derivatives.losses @ last.rows.shares)
-            progress = Progress(snapshot.round, 0, own, loss, 0.0, 0, 0.0, 0, objective.passes)
-            line = {"event": "loss", "time": now, "node": objective.site}
-            self.history.append(line | progress._asdict() | Traffic()._asdict())
+    def _work(self) -> list[Work]:
+        return [work_of(objective) for objective in self.objectives]

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from daeron.api.inputs import unwrap
 from daeron.api.messages import flags_explained, notify
+from daeron.api.on_dask.collections import for_each_partition, is_lazy
 from daeron.results.coefficients import number_in, part_of
 from daeron.results.covariance import estimates_of
 from daeron.results.likelihood_ratio import LikelihoodRatio, likelihood_ratio
@@ -160,11 +161,18 @@ class Model:
         """Writes the rows of `to_frame`."""
         chosen(TABLES, table)(self._record).to_csv(Path(path))
 
-    def predict(self, data: Any, *, offset: Any = None, exposure: Any = None) -> NDArray[Any]:
+    def predict(self, data: Any, *, offset: Any = None, exposure: Any = None) -> Any:
         """A value, a mean or a label for each row: NaN or None where a cell is missing or a level is new.
 
         A model with an offset or an exposure takes it from its column in `data`, or else from the keyword.
+        A Dask collection gives a lazy one.
         """
+        if is_lazy(data):
+            labels = self.labels if self._record.family.classifies else [0.0]
+            kind = object if isinstance(labels[0], str) else type(labels[0])
+            return for_each_partition(
+                Model(self._record).predict, data, kind, offset=offset, exposure=exposure
+            )
         values = self._scores(data, offset=offset, exposure=exposure)
         if not self._record.family.classifies:
             return means(self._record, values)
@@ -176,12 +184,16 @@ class Model:
         absent: Any = math.nan if found.dtype.kind in "if" else None
         return np.asarray(np.where(gaps, absent, found))
 
-    def probability(self, data: Any, *, offset: Any = None, exposure: Any = None) -> Floats:
+    def probability(self, data: Any, *, offset: Any = None, exposure: Any = None) -> Any:
         """Each row's probability of the last of `labels`, or of each of them if the loss is multinomial."""
         if not self._record.family.gives_probabilities:
             raise InputError(
                 f"only the logistic and multinomial losses give probabilities, not {self._record.loss}"
             )
+        if is_lazy(data):
+            width = len(self.labels) * self._record.schema.multiclass
+            chances = Model(self._record).probability
+            return for_each_partition(chances, data, float, width, offset=offset, exposure=exposure)
         return probabilities(self._scores(data, offset=offset, exposure=exposure))
 
     def intervals(self, data: Any, *, offset: Any = None, exposure: Any = None) -> dict[str, Floats]:

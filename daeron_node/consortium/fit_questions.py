@@ -10,6 +10,7 @@ from daeron_node.model.families import make_family
 from daeron_node.protocol.settings import Settings
 from daeron_node.questions.base import expect
 from daeron_node.questions.expand import Expand
+from daeron_node.questions.folds import ExpandFolds
 from daeron_node.questions.held_out import LocateScores, Validate
 from daeron_node.questions.information import Inform
 from daeron_node.questions.leverage import CrossProducts, Leverage
@@ -64,6 +65,8 @@ def fit_questions(settings: Settings) -> dict[type[Any], str]:
         questions[TryNuisance] = "the likelihood's derivatives in the dispersion"
     if settings.tune:
         questions[FeatureMoments] = "the features' means and variances"
+    if settings.tune and family.is_quadratic:
+        questions[ExpandFolds] = "the loss, its gradient and its curvature in each fold"
     if settings.holdout:
         questions[LocateScores] = "the mean and variance of the held-out rows' scores"
         questions[Validate] = "the loss on the held-out rows, and a histogram of their scores"

@@ -33,6 +33,10 @@ from daeron_node.protocol.schema import (
 _MOST_NAMED = 10
 
 
+class NoCompleteRows(InputError):
+    """Every row has a missing cell, which in one part of a larger table is no fault."""
+
+
 def assemble(table: Table, options: ReadOptions, basis: Basis = ()) -> Shard:
     return shard_of(chosen_rows(table, options), options, basis)
 
@@ -146,13 +150,13 @@ def _complete_rows(table: Table) -> Mask:
     gaps = {field: int(np.count_nonzero(column.missing)) for field, column in table.columns.items()}
     worst = sorted(filter(gaps.__getitem__, gaps), key=lambda field: -gaps[field])
     if worst and gaps[worst[0]] == table.rows:
-        raise InputError(f"column {quoted(worst[0].name)} has no values; {worst[0].way_out}")
+        raise NoCompleteRows(f"column {quoted(worst[0].name)} has no values; {worst[0].way_out}")
     counts = [f"{gaps[field]:,} in {quoted(field.name)}" for field in worst[:5]]
     if table.sparse and (holes := np.count_nonzero(np.isnan(table.sparse[0].values))):
         counts.append(f"{holes:,} in the features")
     advice = _advice(table, worst) if 2 * dropped > table.rows else ""
     if dropped == table.rows:
-        raise InputError(
+        raise NoCompleteRows(
             f"every row has a missing cell ({', '.join(counts)}){advice or '; leave columns out with --drop'}"
         )
     table.notify(

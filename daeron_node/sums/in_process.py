@@ -1,6 +1,5 @@
 """Runs a program on tables that are all in this process."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -16,14 +15,14 @@ T = TypeVar("T")
 _CELLS_FOR_THREADS = 2**19  # at each site; with fewer, the threads mostly wait for Python's lock
 
 
-def exchanges(run: Run[T], objectives: Sequence[Objective]) -> Iterator[Interim | None]:
+def exchanges(run: Run[T], objectives: Sequence[Objective], threads: int = 1) -> Iterator[Interim | None]:
     """Answers one question at a time, and then gives the program's new model, if it has one.
 
     The objectives have been placed in one job's coordinates.
     """
     cells = sum(objective.cells for objective in objectives)
-    is_heavy = 1 < len(objectives) < cells / _CELLS_FOR_THREADS
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    is_heavy = threads > 1 and 1 < len(objectives) < cells / _CELLS_FOR_THREADS
+    with ThreadPoolExecutor(threads) as pool:
         while (question := run.request) is not None:
             if isinstance(question, Steps):
                 raise TypeError("a method's steps need nodes")

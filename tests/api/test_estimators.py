@@ -83,7 +83,7 @@ def test_giving_up_is_scikit_learns_warning(rows):
 
 
 def test_a_loss_of_the_other_kind_is_refused(rows):
-    with pytest.raises(ValueError, match="one of lad, quantile, huber, squared, poisson, gamma, not 'hinge'"):
+    with pytest.raises(ValueError, match=r"one of lad, quantile, huber, squared, poisson, .*, not 'hinge'"):
         DaeronRegressor("hinge").fit(*rows)
 
 

@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 import scipy.sparse
 
-from coordinator.comparison import Described, disagreements
 from daeron_node.data.load import load_shard, shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.data.shard import split_shard, take_rows
 from daeron_node.data.synthetic import paper_shard
+from daeron_node.profiling.comparison import Described, disagreements
 from daeron_node.profiling.profile import profile_of
 from daeron_node.protocol.codec import pack, unpack
 from daeron_node.protocol.profiles import Profile
