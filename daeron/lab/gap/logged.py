@@ -20,6 +20,7 @@ from daeron.results.logs import lines_of, node_logs, parse_line, read_events
 from daeron.results.sources import Reader, Source, run_log, trace_file
 from daeron.results.true_gap import TrueGap
 from daeron_node.arrays import Floats, Integers
+from daeron_node.data.options import ReadOptions
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.protocol.checks import check_settings
@@ -68,7 +69,8 @@ def find_rows(folder: Path, run: Run, settings: Settings, files: Mapping[str, st
             reasons[name] = "they changed during the run"
             continue
         if name in files:
-            shards[name] = reader.read(Source(files[name]))
+            basis = read_model(folder).schema.basis if settings.formula else ()
+            shards[name] = reader.read(Source(files[name], ReadOptions(site=name)), basis)
             rows = len(shards[name].target)
             fitted = np.count_nonzero(fitted_weights(shards[name], settings))
             if run.rows.get(name, rows) not in (rows, fitted):
