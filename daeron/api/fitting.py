@@ -17,11 +17,11 @@ from daeron.api.on_dask.collections import client_for
 from daeron.api.options import Conditions, OwnCode, like, read_conditions, read_keywords
 from daeron.api.starting import first_point, first_snapshot, hand_to_nodes
 from daeron.api.watching import Watcher
-from daeron.local.sites import check_sites, node_names
+from daeron.local.sites import check_sites, deal_out, node_names
 from daeron.results.sources import Source
 from daeron.text.graphs import split_warning
-from daeron_node.data.options import ROW_TERMS
-from daeron_node.data.shard import Shard, split_shard
+from daeron_node.data.options import ROW_TERMS, Notify
+from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.protocol.schema import merge
 from daeron_node.protocol.settings import Settings, missing_from
@@ -189,8 +189,9 @@ def _sources(sites: list[Site], count: int, split: str, seed: int) -> list[Sourc
 
 def deal(whole: Shard, settings: Settings, nodes: int | None, split: str, seed: int) -> list[Shard]:
     count = min(DEFAULT_NODES, len(whole.target)) if nodes is None else like(0, "nodes", nodes)
+    say: Notify = (lambda message: None) if nodes is None else notify  # nobody asked for the default
     check_capacity(count, whole.schema, settings)
-    return split_shard(whole, count, split, like(0, "seed", seed))
+    return deal_out(whole, settings, count, split, like(0, "seed", seed), say)
 
 
 def start_nodes(job: Job, shards: Sequence[Shard]) -> None:

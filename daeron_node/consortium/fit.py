@@ -2,7 +2,7 @@
 
 import re
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -55,7 +55,7 @@ _TOO_WIDE = f"a consortium's model has a limit of {WIDEST_FACTOR:,} coefficients
 
 
 class Fit(Analysis):
-    settings_taken = (
+    settings_taken: ClassVar[tuple[str, ...]] = (
         *("target", "loss", "quantile", "huber_delta", "l1", "l2", "tune", "intercept", "constraint"),
         *("columns", "drop", "text", "numbers", "event", "weights", "offset", "exposure"),
         *("reference", "errors", "holdout", "weight_type"),

@@ -26,7 +26,7 @@ from daeron_node.records.survival import curves_to_json
 class Survival(Fit):
     """It reads and counts its rows as a Cox model of its groups does."""
 
-    settings_taken = (*SETTINGS_TAKEN, "loss", "text")  # type: ignore[assignment]
+    settings_taken = (*SETTINGS_TAKEN, "loss", "text")
 
     def __init__(self, agreement: Agreement, order: Order, site: str) -> None:
         super().__init__(agreement, order._replace(settings=with_groups(order.settings)), site)

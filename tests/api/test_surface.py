@@ -48,12 +48,13 @@ SIGNATURES = {
 }
 NAMES = {
     daeron: "Agent Cluster Connection Consortium ConvergenceWarning DaeronError File InputError Method Model "
-    "connect fit load",
+    "connect describe fit load survival",
     daeron.Connection: "close model models status wait",
     daeron.sklearn: "DaeronClassifier DaeronRegressor",
     daeron.Cluster: "add close freeze history kill nodes play restart stop thaw update wait",
-    daeron.Model: "coef converged estimated_gap features gap_proven history intercept labels loss "
-    "members predict probability save statistics std_error summary to_frame",
+    daeron.Model: "coef compare converged covariance estimated_gap features gap_proven history intercept "
+    "intervals labels loss members predict probability save statistics std_error summary test to_csv "
+    "to_frame",
 }
 
 

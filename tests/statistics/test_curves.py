@@ -78,7 +78,9 @@ def test_a_consortium_shows_no_small_count_and_stays_near_the_exact_curves():
     both = pd.merge_asof(
         *(it.to_frame().sort_values("time") for it in (Survival(curves), exact)), on="time", by="group"
     )
-    assert (both.survival_x - both.survival_y).abs().max() < 0.01
+    assert (both.survival_x - both.survival_y)[both.at_risk_x >= 10].abs().max() < 0.01
+    tail = both[both.survival_x.notna()]  # whose last interval is wide
+    assert tail.survival_y.between(tail.lower_x, tail.upper_x).all()
     medians = (it.to_frame("groups")["median"] for it in (Survival(curves), exact))
     np.testing.assert_allclose(*medians, rtol=0.05)
     assert curves.log_rank == pytest.approx(exact.log_rank.statistic, rel=0.1)

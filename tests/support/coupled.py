@@ -1,8 +1,10 @@
 """Cox and negative binomial problems with the hazards of ordinary tables, and a judge that shares no code.
 
-The judge writes each loss out by its definition, and looks for a better model with SciPy.
+The judge writes each loss out by its definition, and looks for a better model with SciPy and CVXPY.
 """
 
+import contextlib
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from scipy import optimize, special
 from tests.support import hazards
 
 LOSSES = ("cox", "negbin")
+_MOST_CONIC_ROWS = 200
 _MOST_ROWS = 1000  # the judge holds a number for each pair
 
 
@@ -121,6 +124,8 @@ def judge(problem, found):
         starts = (hazards._feasible(start, constraint) for start in (0 * ours + 1e-9 * is_bound, ours))
         tried = [hazards._feasible(search(smooth, design, start, settings), constraint) for start in starts]
         mine, (cold, warm) = value(ours), np.nan_to_num(list(map(value, tried)), nan=np.inf)
+        if l1 and len(X) <= _MOST_CONIC_ROWS and cold > mine * (1 + hazards.TOLERANCE):
+            cold = min(cold, np.nan_to_num(value(_conic_search(problem, design, found)), nan=np.inf))
     rounding = 1e-12 * mine + 1e-15 * (1 + np.median(np.abs(X) @ np.abs(found.best[1:])))
     excess = float(mine - min(cold, warm) - rounding)
     is_outside = np.abs(hazards._feasible(found.best, constraint) - found.best).max() > 1e-9
@@ -132,6 +137,36 @@ def judge(problem, found):
         wrong=bool(excess > hazards.TOLERANCE * mine or is_outside),
         judged=bool(cold - mine - rounding <= hazards.TOLERANCE * mine),
     )
+
+
+def _conic_search(problem, design, found):
+    """For an L1 penalty with more columns than rows, where a rounded one is slow to settle."""
+    import cvxpy
+
+    settings, theta = problem.settings, found.statistics.nuisance
+    units = 1 / np.maximum(np.abs(design).max(axis=0), 1).astype(float)
+    scaled = cvxpy.Variable(len(units))
+    scores, coefficients = (design * units).astype(float) @ scaled, cvxpy.multiply(units, scaled)[1:]
+    if settings["loss"] == "cox":
+        terms, sets, events = cox_terms(problem.sites)
+        totals = [cvxpy.log_sum_exp(scores[it.nonzero()[0]] + np.log(it[it > 0])) for it in sets]
+        loss = terms @ cvxpy.hstack(totals) - events @ scores + scaled[0] ** 2
+    else:
+        y = pd.concat(problem.sites).y.to_numpy(float)
+        is_poisson = theta > 1e5 * y.mean()  # then the solver would lose its digits
+        partition = (
+            cvxpy.sum(cvxpy.exp(scores))
+            if is_poisson
+            else (y + theta) @ cvxpy.logistic(scores - np.log(theta))
+        )
+        loss = (partition - y @ scores) / len(y)
+    penalty = settings["l1"] * cvxpy.norm1(coefficients) + settings.get("l2", 0) / 2 * cvxpy.sum_squares(
+        coefficients
+    )
+    with contextlib.suppress(cvxpy.SolverError), warnings.catch_warnings(action="ignore"):
+        tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)
+        cvxpy.Problem(cvxpy.Minimize(loss + penalty)).solve("CLARABEL", **tolerances)
+    return units * (np.nan if scaled.value is None else scaled.value)
 
 
 def _whitened_search(smooth, design, model, settings):
