@@ -14,12 +14,11 @@ from daeron_node.agent.pushes import Batch
 from daeron_node.arrays import Floats
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.protocol.settings import Settings
-from daeron_node.protocol.shapes import MAX_TABLE_CELLS
 from daeron_node.protocol.state import Identity
 from daeron_node.records.checkpoint import Checkpoint
 from daeron_node.runtime.agent import AgentOptions, AgentThread
 
-MAX_UNKNOWNS = MAX_TABLE_CELLS // 4  # even two agents could not share more
+MAX_UNKNOWNS = 1_000_000  # two agents can share this many
 
 
 class _Desk:

@@ -7,17 +7,18 @@ minimise another function. Nothing depends on where the origin is. Gains are kep
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from daeron_node.arrays import Floats
 
 _LAGS_BETWEEN_LOOKS = 2
-_AIMED_STEADINESS, _STEADY = 0.5, 0.85
+_AIMED_STEADINESS, _STEADY = 0.4, 0.85
 # The gain's change at a look, for each unit of steadiness beyond the aim. A step that is too long does more
 # harm than one that is too short, so it falls fastest, and creeps near one that has been too long.
-_CREEPING, _RISING, _FALLING = 0.05, 0.2, 1.0
-_NEAR_EDGE, _STEEPEST_FALL = 0.8, 0.6
+_RISING, _FROM_EDGE = (0.04, 0.5), (0.8, 2.5)
+_FALLING, _STEEPEST_FALL = 0.8, 0.6
 _HASTE, _FASTEST_RISE = 1.6, 0.75  # while the total hardly answers to the step, that rises ever faster
 _DYING_DOWN = 0.8  # the share of an oscillation that is left after a look
 _FIRST_MOVE = 1e-2  # in one lag, by the strongest pull
@@ -55,13 +56,22 @@ class Window:
         return math.log(self.length) - math.log(later.length) < 0.4 * rise
 
 
+class Alarm(NamedTuple):
+    """The total has turned round. If it turns back, the step was too long. If not, the function moved."""
+
+    gain: float
+    direction: Floats | float  # before
+
+
 class PushedGain:
     def __init__(self) -> None:
         self.gain: float | None = None
         self.proposal: float | None = None
         self.cap = math.inf  # on the gain, until the others' proposals have fallen too
-        self.edge = math.inf  # the gain at which the last fall began
-        self.has_fallen = False  # since it last rose
+        self.edge = math.inf  # the last gain that proved too long
+        self.alarm: Alarm | None = None
+        self.falls = 0  # since it last rose
+        self.fell_from = math.inf
         self.rise = 0.0  # at the last look, while in haste
         self.steadiness = 0.0  # at the last look
         self.longest_move = self.strongest_pull = -math.inf  # logarithms
@@ -95,8 +105,9 @@ class PushedGain:
         if self.steadiness > _STEADY and np.dot(direction, self.last.total) < 0:
             # An oscillation has begun, and would grow manyfold before the next look. All agents see it.
             self.cap = self.proposal = self.gain - _STEEPEST_FALL
-            self.edge = self.gain
-            self.has_fallen = True
+            self.alarm = Alarm(self.gain, self.last.total)
+            self.fell_from = self.gain
+            self.falls = 1
             self.steadiness = self.rise = 0.0
             self.window = Window()
         elif now >= self.next_look:
@@ -121,17 +132,23 @@ class PushedGain:
         self.proposal = max(gain + change, self.longest_move + _LEAST_MOVE - self.strongest_pull)
 
     def _rise(self, excess: float, gain: float) -> float:
-        self.has_fallen = False
-        is_near_edge = abs(gain - self.edge) < _NEAR_EDGE
-        change = excess * (_CREEPING if is_near_edge else _RISING)
+        if self.alarm is not None and np.dot(self.window.total, self.alarm.direction) > 0:
+            self.edge = self.alarm.gain
+        self.alarm = None
+        self.falls = 0
+        change = excess * float(np.interp(abs(gain - self.edge), _FROM_EDGE, _RISING))
         is_hasty = self.steadiness > _STEADY and self.last.is_unmoved(self.window)
-        self.rise = min(max(_HASTE * self.rise, change), _FASTEST_RISE) if is_hasty else 0.0
+        fastest = _FASTEST_RISE if abs(gain - self.edge) > _FROM_EDGE[1] else _FASTEST_RISE / 3
+        self.rise = min(max(_HASTE * self.rise, change), fastest) if is_hasty else 0.0
         return self.rise or change
 
     def _fall(self, excess: float, gain: float) -> float:
-        is_dying_down = self.has_fallen and self.window.length < _DYING_DOWN * self.last.length
-        if not self.has_fallen:
-            self.edge = gain
-        self.has_fallen = True
+        is_dying_down = self.falls and self.window.length < _DYING_DOWN * self.last.length
+        if not self.falls:
+            self.fell_from = gain
+        self.falls += 1
+        if self.falls > 2:
+            self.edge = self.fell_from
         self.rise = 0.0
-        return 0.0 if is_dying_down else max(excess * _FALLING, -_STEEPEST_FALL)
+        is_over = self.window.steadiness(self.window) > _AIMED_STEADINESS + 0.2
+        return 0.0 if is_dying_down or is_over else max(excess * _FALLING, -_STEEPEST_FALL)
