@@ -19,9 +19,11 @@ SIGNATURES = {
     daeron.fit: "(data, y=None, *, nodes=None, split='shuffle', seed=0, seconds=None, out=None, "
     "start=None, callback=None, **options)",
     daeron.connect: "(join, secret_file=None, *, socks='')",
+    daeron.describe: "(data, *, by=None, **options)",
+    daeron.Consortium.describe: "(self, *, by=None, seconds=None, **options)",
     daeron.load: "(path)",
     daeron.File: "(path, *, format=None, encoding=None, sep=None, decimal=None, header=None, skip=0, "
-    "names=(), missing=(), missing_in=(), not_missing=(), sheet=None, index_base=None)",
+    "names=(), missing=(), missing_in=(), not_missing=(), sheet=None, index_base=None, site=None)",
     daeron.Cluster: "(*, min_nodes=1, out=None, seed=0, **options)",
     daeron.Agent: "(join, *, name, start, secret_file=None, out=None, bind='', advertise='', insecure=False, "
     "wait=30.0)",
