@@ -14,7 +14,7 @@ from daeron_node.protocol.shapes import check_snapshot
 from daeron_node.protocol.state import Snapshot
 from daeron_node.records.files import Warn, make_private_folder, write_atomically
 
-FORMAT = 2  # its records have more fields at their ends than those of format 1, which read as their defaults
+FORMAT = 3  # each format's records have more fields at their ends, which in older ones read as the defaults
 _MAGIC = b"DAERONCK"
 _HEADER = struct.Struct("<8sII")
 

@@ -44,6 +44,6 @@ def test_a_node_of_the_first_release_is_told_that_its_version_differs(job, tmp_p
         pytest.skip("needs the project's git history")
     (release := tmp_path / "release").mkdir()
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=release, check=True)
-    job.coordinator()
+    job.coordinator("--insecure")  # that release has no secret unless it is given one
     done = daeron("node", "--join", job.join, "--name", "old", "--synthetic", 0, "--out", "old", cwd=release)
     assert done.returncode == 2 and "version" in done.stderr and "install the same daeron" in done.stderr
