@@ -115,8 +115,8 @@ def sentences(model: Model) -> list[str]:
 def _survival_sentences(model: Model) -> list[str]:
     details, schema = model.details, model.schema
     found = [f"an event is {schema.target}={label}; ties are Efron's" for label in schema.labels[-1:]]
-    if (sites := number_in(details, "nodes")) > 1:
-        found.append(f"no risk set leaves a node, so each of the {sites:,.0f} sites is its own stratum")
+    if number_in(details, "nodes") > 1:
+        found.append("each site is its own stratum, so that no risk set leaves it")
     if "strata" in details:
         found.append(f"each value of {details['strata']!r} is a stratum")
     return found
@@ -144,7 +144,7 @@ def _dispersion_sentences(model: Model) -> list[str]:
 def term_cells(model: Model) -> Cells:
     """Only of terms with several coefficients, since the others' tests are in the first table."""
     rows = [
-        (it.term, _digits(it.statistic, 4), str(it.df), tail_text(it.p_value))
+        (it.term, _digits(it.statistic, 4) or "not identified", str(it.df), tail_text(it.p_value))
         for it in term_tests(model)
         if it.df > 1
     ]

@@ -92,15 +92,13 @@ def survival_tables(curves: Curves) -> dict[str, Tidy]:
 
 
 def round_times(curves: Curves) -> Floats:
-    """A few times at which the numbers at risk are known."""
+    """A few round times, or on a grid the nearest at which the numbers at risk are known."""
     times = curves.times
-    if not curves.is_exact:
-        targets = np.linspace(times[0], times[-1], _MOST_TIMES_SHOWN)
-        return np.unique(times[np.abs(times - targets[:, None]).argmin(axis=1)])
     first = min(float(times[0]), 0.0) if times[0] < (times[-1] - times[0]) * 2 else float(times[0])
     rough = (times[-1] - first) / _MOST_TIMES_SHOWN or 1.0
     step = next(it for it in 10.0 ** math.floor(math.log10(rough)) * np.array([1, 2, 5, 10]) if it > rough)
-    return np.asarray(step * np.arange(math.ceil(first / step), math.floor(times[-1] / step) + 1))
+    targets = np.asarray(step * np.arange(math.ceil(first / step), math.floor(times[-1] / step) + 1))
+    return targets if curves.is_exact else np.unique(times[np.abs(times - targets[:, None]).argmin(axis=1)])
 
 
 def at_risk_at(curves: Curves, times: Floats) -> Floats:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daeron.results.coefficients import freedom_of, has_ratios, number_in
+from daeron.results.coefficients import freedom_of, has_ratios, number_in, part_of
 from daeron.results.covariance import Estimates, estimates_of, has_covariance
 from daeron.results.distributions import chi_squared_tail, critical_value, fisher_tail
 from daeron_node.arrays import Floats
@@ -49,6 +49,8 @@ def _key(term: str) -> list[str]:
 
 
 def _test(model: Model, estimates: Estimates, term: str, names: list[str]) -> TermTest:
+    means, redundant = model.details.get("means"), part_of(model.details, "redundant", list)
+    names = [name for name in names if number_in(means, name) != 0 or name not in redundant]  # no empty cell
     if model.coef.ndim == 2:
         names = [f"{label}: {name}" for label in model.schema.labels[1:] for name in names]
     _, values, covariance = estimates.of(names)

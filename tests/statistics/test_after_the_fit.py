@@ -195,3 +195,11 @@ def test_tails(freedom):
         assert fisher_tail(statistic, freedom, 17) == pytest.approx(
             stats.f.sf(statistic, freedom, 17), rel=1e-9
         )
+
+
+def test_an_empty_cell_is_left_out_of_its_interactions_test():
+    frame = FRAME.assign(old=FRAME.age > 60).query("not (old and arm == 'c')")
+    with pytest.warns(daeron.ConvergenceWarning, match="redundant"):
+        full = daeron.fit(frame, formula="cost ~ C(old) * arm", loss="squared")
+    cell = daeron.fit(frame, formula="cost ~ C(old) + arm + I(1 * (old and arm == 'b'))", loss="squared")
+    assert full.test("arm:old")[1:] == pytest.approx(cell.to_frame("terms").iloc[-1].tolist())
