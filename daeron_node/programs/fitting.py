@@ -21,7 +21,7 @@ def minimise(
     is_eliminated = longest_text_column(problem) is not None
     is_wide = not is_eliminated and _is_wide(problem)
     if is_eliminated or is_wide:  # a sample of the rows would miss many columns
-        problem = problem._replace(census=problem.census._replace(large_sites=0.0))
+        problem = problem.without_samples()
     if not is_wide:
         return newton(problem, start, is_rough, earlier)
     program = interior_point if suits_interior_point(problem) else wide

@@ -30,13 +30,16 @@ def line_search(
     lengths = _LENGTHS[:1] if is_sure else _LENGTHS
     step = Step(False, geometry.centre, direction.move, lengths, here.asked.smoothing.width, certify)
     # A rise says nothing on the way into the constraint set, or from a sample to all rows.
-    is_comparable = is_feasible(problem, here.point) and not schedule.has_left_sample(here.asked)
+    leaves_sample = schedule.has_left_sample(here.asked)
+    is_comparable = is_feasible(problem, here.point) and not leaves_sample
     for _ in range(_MOST_FAILURES):
         point = geometry.after(here.point, step.lengths[0] * direction.move)
         asked = ahead._replace(
             point=point, step=step, smoothing=schedule.smoothing, sampling=schedule.sampling
         )
         totals = yield from ask(asked)
+        if leaves_sample and is_far_off(problem, Position(asked, totals)):
+            break  # the sample missed a row that explodes, here and on most of the way back
         rises = totals.changes + problem.penalty.changes(here.point, direction.move, step.lengths)
         if not totals.overflows and (rises[0] <= allowed_rise or not is_comparable):
             return Position(asked, totals)
@@ -49,6 +52,11 @@ def line_search(
             break
         step = step._replace(is_retry=True, lengths=tuple(length * it for it in _LENGTHS), certify=False)
     return None
+
+
+def is_far_off(problem: Problem, here: Position) -> bool:
+    ordinary = problem.family.ordinary_loss(problem.mean_target, problem.classes)
+    return here.totals.overflows > 0 or here.totals.loss > ordinary
 
 
 def is_feasible(problem: Problem, point: Floats) -> bool:

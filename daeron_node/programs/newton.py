@@ -13,7 +13,7 @@ from daeron_node.programs.base import Interim, Program, ask
 from daeron_node.programs.curvature import Curvature, Frame, factorise, plain_frame
 from daeron_node.programs.ending import Ending
 from daeron_node.programs.fit import Direction, Fit, Position
-from daeron_node.programs.line_search import is_feasible, line_search
+from daeron_node.programs.line_search import is_far_off, is_feasible, line_search
 from daeron_node.programs.problem import Problem
 from daeron_node.programs.proof import proven_gap
 from daeron_node.programs.schedule import Schedule
@@ -76,8 +76,8 @@ def newton(
             problem, here, direction, ahead, schedule, certify, allowed_rise=ending.noise_in_loss
         )
         if there is None:
-            if not is_cold:
-                return (yield from newton(problem, None, is_rough))
+            if not is_cold or problem.census.large_sites:
+                return (yield from newton(problem.without_samples(), None, is_rough))
             verdict = "gave up"
             break
         here = there
@@ -135,11 +135,6 @@ def _may_keep(problem: Problem, curvature: Curvature, here: Position, is_first_r
     if problem.family.is_quadratic:
         return curvature.is_sharp and here.asked.sampling == ALL_ROWS
     return is_first_rough_step and here.asked.curvature and curvature.is_sharp and not problem.family.kink
-
-
-def is_far_off(problem: Problem, here: Position) -> bool:
-    ordinary = problem.family.ordinary_loss(problem.mean_target, problem.classes)
-    return here.totals.overflows > 0 or here.totals.loss > ordinary
 
 
 def _redundant(problem: Problem, last: Geometry, coarse: Geometry | None) -> tuple[int, ...]:

@@ -79,6 +79,10 @@ class Problem(NamedTuple):
         """Of the penalty that is "auto"."""
         return self._replace(penalty=Penalty(self.settings, self.classes, strength))
 
+    def without_samples(self) -> "Problem":
+        """So that every step uses all rows of the large sites too."""
+        return self._replace(census=self.census._replace(large_sites=0.0))
+
     def first_centre(self) -> Floats:
         """Without an intercept to absorb it, no centre can be taken off."""
         has_intercept = self.settings.intercept and self.family.has_intercept

@@ -9,8 +9,7 @@ from daeron_node.programs.base import Interim, Program, ask
 from daeron_node.programs.curvature import Frame
 from daeron_node.programs.ending import Ending
 from daeron_node.programs.fit import Direction, Fit, Position
-from daeron_node.programs.line_search import line_search
-from daeron_node.programs.newton import is_far_off
+from daeron_node.programs.line_search import is_far_off, line_search
 from daeron_node.programs.problem import Problem
 from daeron_node.programs.proof import proven_gap
 from daeron_node.programs.schedule import Schedule
