@@ -66,6 +66,10 @@ class Run:
     gap: TrueGap | None = None
     running_losses: tuple[tuple[float, float], ...] = ()  # with their times
 
+    @property
+    def is_of_agents(self) -> bool:
+        return self.settings.get("loss") == "external"
+
 
 def labels_for(folders: list[Path]) -> list[str]:
     """The shortest endings of the paths that tell them apart."""

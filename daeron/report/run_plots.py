@@ -51,6 +51,8 @@ class RunPlots:
         plots = [
             Plot(
                 "network-loss", "Loss of the network",
+                "The mean of the losses that the agents last pushed, as each heard it."
+                if self.run.is_of_agents else
                 "The loss over all live nodes' rows, as each node last heard it. "
                 "It jumps when the nodes change, because the rows do.",
                 2.2, self._network_loss,
@@ -64,6 +66,7 @@ class RunPlots:
             Plot("live-nodes", "Live nodes", "", 0.7, self._head_count),
             Plot(
                 "local-loss", "Loss of each node",
+                "What each agent pushed." if self.run.is_of_agents else
                 "Each node's model on its own rows. Nodes with different data settle at different levels.",
                 2.2, partial(self._loss, "local_loss"),
             ),

@@ -51,6 +51,9 @@ def headline(run: Run) -> dict[str, str]:
         "Joins / leaves / deaths": f"{kinds['join']:,} / {kinds['leave']:,} / {kinds['death']:,}",
         "Sent": byte_size(sent) if run.lines else "",
     }
+    if run.is_of_agents:
+        facts["Rows"] = ""
+        facts["Outcome"] = "stopped" if run.finished else "running, or cut off"
     return facts | dict.fromkeys(["Rounds", "Joins / leaves / deaths"] * run.is_consortium, "")
 
 
@@ -92,8 +95,8 @@ def node_rows(run: Run) -> list[tuple[str, ...]]:
             node,
             run.files.get(node, ""),
             state(node),
-            count(run.rows.get(node, math.nan)),
-            count(run.dropped_rows.get(node, math.nan)),
+            "" if run.is_of_agents else count(run.rows.get(node, math.nan)),
+            "" if run.is_of_agents else count(run.dropped_rows.get(node, math.nan)),
             count(kinds[node, "join"]),
             count(kinds[node, "death"]),
             *_work(run.lines.get(node)),

@@ -52,8 +52,8 @@ class PushedTracking(TableTracking):
         self, found: Subgradient, growing: Mask, others: float | None, now: float
     ) -> tuple[float, float]:
         pulls = self.memory.pulls[growing]
-        strongest = float(np.linalg.norm(pulls[:, :-1], axis=1).max(initial=0.0))
-        gain = self.gain.common(others, float(np.linalg.norm(self.pull.vector[:-1])), strongest)
+        strongest = _longest(pulls)
+        gain = self.gain.common(others, _longest(self.pull.vector[None]), strongest)
         step, total = math.exp(gain), pulls.sum(axis=0)
         direction = -total[:-1]
         if not self.penalty.smooth:
@@ -62,3 +62,9 @@ class PushedTracking(TableTracking):
             direction = (ahead - found.model) / step
         self.gain.observe(direction, strongest, self.lag, now)
         return step, gain if self.gain.proposal is None else self.gain.proposal
+
+
+def _longest(pulls: Floats) -> float:
+    """By the root mean square, so that the first move is as long in each unknown, however many there are."""
+    gradients = pulls[:, 1:-1]
+    return float(np.linalg.norm(gradients, axis=1).max(initial=0.0)) / math.sqrt(gradients.shape[1])

@@ -77,7 +77,7 @@ def test_they_follow_untuned_at_any_scale_while_the_leader_fails(scale, origin, 
 def test_with_links_by_distance_the_error_is_within_twice_that_of_a_good_fixed_step():
     """benchmarks/agents.py searches for the best step, which is near this one."""
     untuned, fixed = (
-        chase.errors(chase.simulated_fleet(step=step), 3.5, by_distance=True) for step in (0, 1.4)
+        chase.errors(chase.simulated_fleet(step=step), 3, by_distance=True) for step in (0, 1.4)
     )
     assert untuned.mean() < 2 * fixed.mean() < 0.6
 
