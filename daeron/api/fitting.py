@@ -20,7 +20,7 @@ from daeron.api.watching import Watcher
 from daeron.local.sites import check_sites, deal_out, node_names
 from daeron.results.sources import Source
 from daeron.text.graphs import split_warning
-from daeron_node.data.options import ROW_TERMS, Notify
+from daeron_node.data.options import GROUP_TERMS, ROW_TERMS, Notify
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.protocol.schema import merge
@@ -64,7 +64,9 @@ def fit(
     """
     with flags_explained():
         terms = {key: it for key, it in options.items() if key in ROW_TERMS and not isinstance(it, str)}
-        settings, code = read_keywords({**options, **dict.fromkeys(terms)})
+        # The program goes by the settings for these, so values must leave a name there too.
+        named = {key: key for key in ("time", "entry", *GROUP_TERMS) if terms.get(key) is not None}
+        settings, code = read_keywords({**options, **dict.fromkeys(terms), **named})
         conditions = read_conditions(options, seed)
         patience(seconds)
         if not (callback is None or callable(callback)):

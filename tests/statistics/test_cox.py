@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import sparse
 
 import daeron
 from daeron.api.inputs import read_site
@@ -204,3 +205,14 @@ def test_the_tables_subgradients_are_those_of_the_loss(seed):
     value, subgradient = site.subgradient(model, batched=True)
     assert value == pytest.approx(float(loss))
     assert (np.abs(subgradient[1:] - derivatives @ X) <= 1e-9 * np.abs(derivatives) @ np.abs(X)).all()
+
+
+@pytest.mark.parametrize("matrix", [np.asarray, sparse.csr_matrix])
+def test_times_strata_and_clusters_may_be_values(matrix):
+    frame = follow_up()
+    terms = {"time": "time", "entry": "start", "strata": "ward", "cluster": "family"}
+    named = daeron.fit(frame, loss="cox", target="died", columns=["age", "dose"], **terms)
+    values = {role: frame[column].to_numpy() for role, column in terms.items()}
+    given = daeron.fit(matrix(frame[["age", "dose"]].to_numpy()), frame.died, loss="cox", **values)
+    np.testing.assert_allclose(given.std_error, named.std_error, rtol=1e-6)
+    assert given.statistics["clusters"] == frame.family.nunique()
