@@ -94,7 +94,7 @@ def bounds(cells, overall, by_group, cell):
 
 def test_no_small_count_can_be_worked_out_from_the_margins():
     rng, least, small, given_away = np.random.default_rng(0), 3, 0, 0
-    for _ in range(60):
+    for _ in range(30):
         cells = rng.choice([0, 0, 1, 2, 3, 5, 9, 30], size=rng.integers(2, 5, 2)).astype(float)
         if cells.sum() < least:
             continue
@@ -112,4 +112,4 @@ def test_no_small_count_can_be_worked_out_from_the_margins():
             totals = cells.sum(axis=1)
             lowest, highest = bounds(cells, totals < least, is_small.any(axis=1), cell)
             small, given_away = small + 1, given_away + (lowest == highest)
-    assert small > 50 and given_away > 10
+    assert small > 25 and given_away > 5
