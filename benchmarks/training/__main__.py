@@ -1,6 +1,6 @@
 """Trains a network on four workers. Needs Linux, and the `test` and `torch` extras.
 
-    python -m benchmarks.training speed [--peers-python VENV/bin/python]   # that venv has torchft==0.2.0
+    python -m benchmarks.training speed [--peers-python VENV/bin/python]   # made from training/requirements.txt
     python -m benchmarks.training accuracy
     python -m benchmarks.training cost
 

@@ -97,7 +97,11 @@ class Job:
         return [line for line in last if line.pid not in self.killed]
 
     def wait_for_start(self) -> float:
-        wait_until(lambda: len(self.latest()) == WORKERS, 180, f"{self.contender}'s first steps")
+        def have_stepped() -> bool:
+            assert all(process.poll() is None for process in self.started), f"{self.contender} has failed"
+            return len(self.latest()) == WORKERS
+
+        wait_until(have_stepped, 180, f"{self.contender}'s first steps")
         return min(self.lines(rank)[0].time for rank in range(WORKERS))
 
     def kill_one(self) -> bool:

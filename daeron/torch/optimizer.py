@@ -1,5 +1,6 @@
 """What SGD and Adam have in common: a step's move goes to the table, and the parameters come from it."""
 
+import inspect
 import math
 import weakref
 from abc import ABC, abstractmethod
@@ -19,6 +20,10 @@ from daeron_node.training.replica import is_finite
 from daeron_node.training.worker import Terms
 
 Group = dict[str, Any]
+
+# Their wrappers import PyTorch's compiler, which would keep a restarted worker away for a second or two.
+_add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
+_zero_grad = inspect.unwrap(torch.optim.Optimizer.zero_grad)
 
 
 class Moves(NamedTuple):
@@ -123,7 +128,10 @@ class Optimizer(torch.optim.Optimizer, ABC):
     def add_param_group(self, param_group: Group) -> None:
         if hasattr(self, "_layout"):
             raise InputError("a job's parameters are fixed; list all groups at first, frozen ones too")
-        super().add_param_group(param_group)
+        _add_param_group(self, param_group)
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        _zero_grad(self, set_to_none)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"steps": self._own_steps}
