@@ -56,6 +56,8 @@ _HOMES = {
 if not TYPE_CHECKING:  # so that a type checker still catches a misspelt name
 
     def __getattr__(name):
+        if name == "torch":  # so that a training script changes one line
+            return importlib.import_module("daeron.torch")
         if name not in _HOMES:
             raise AttributeError(f"module 'daeron' has no attribute {name!r}")
         return getattr(importlib.import_module(_HOMES[name]), name)

@@ -50,7 +50,7 @@ class Optimizer(torch.optim.Optimizer, ABC):
         self._worker = self._session.worker
         self._point_parts = self._layout.parts(self._worker.point)
         self._finalizer = weakref.finalize(self, self._session.close)
-        if self._worker.is_ready:  # or else the job waits for more workers
+        if self._worker.has_model:  # or else the job waits for more workers
             self._take_model()
         self._first_anchor = self._worker.anchor
         self._created_with: Singles | None = self._parameter_vector()
@@ -113,7 +113,7 @@ class Optimizer(torch.optim.Optimizer, ABC):
     def close(self) -> None:
         """Sends what is still unsent, sets the parameters to the job's, and leaves."""
         try:
-            if self._session.is_running and self._created_with is None:
+            if self._session.is_running and self._worker.has_model:
                 self._session.hand_in()
                 self._take_model()
         finally:

@@ -120,6 +120,11 @@ class Worker:
     # The user's thread
 
     @property
+    def has_model(self) -> bool:
+        """The job's, or until it is ready a stored one."""
+        return self.spread.replica is not None
+
+    @property
     def job_steps(self) -> int:
         replica = self.spread.replica
         return self.unsent_steps + (0 if replica is None else replica.steps)

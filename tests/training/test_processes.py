@@ -83,7 +83,7 @@ def test_a_job_shows_its_losses_refuses_another_model_and_resumes_after_a_blacko
 def test_a_stored_checkpoint_resumes_also_past_a_damaged_one(sample, job, caplog):
     """The sample is Adam's, after one step of 0.25 from (1, 2, 3) with the gradient (1, -2, 4)."""
     assert SAMPLES[-1].name == f"weights-{weights.FORMAT}"
-    job.coordinator("--loss", "external")
+    job.coordinator("--loss", "external", "--min-nodes", 2)  # so that it is loaded with no group yet
     folder = shutil.copytree(sample, job.folder / "own/state/nodes")
     (folder / "a.weights").rename(folder / "a.weights-prev")
     (folder / "a.weights").write_bytes((sample / "a.weights").read_bytes()[:-1])
