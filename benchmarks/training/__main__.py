@@ -1,6 +1,6 @@
 """Trains a network on four workers. Needs Linux, and the `test` and `torch` extras.
 
-    python -m benchmarks.training speed [--peers-python VENV/bin/python]   # made from training/requirements.txt
+    python -m benchmarks.training speed [--peers-python VENV/bin/python]   # see requirements.txt
     python -m benchmarks.training accuracy
     python -m benchmarks.training cost
 

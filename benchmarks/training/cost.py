@@ -11,7 +11,7 @@ import torch
 
 from benchmarks.peers.memory import peak_mib
 
-_LINGER = 120.0  # seconds after which a worker ends by itself
+_LINGER = 600.0  # seconds after which a worker ends by itself
 
 
 def work(folder: Path, join: str, name: str, method: str, size: int, steps: int) -> None:
