@@ -1,7 +1,5 @@
 """Reads the columns in use of Parquet and Arrow files. This module needs pyarrow."""
 
-import contextlib
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,19 +7,21 @@ import pyarrow as pa
 
 from daeron_node.data.budget import check_cells
 from daeron_node.data.columns import TEXT_TYPES, typed_column
-from daeron_node.data.formats import check_unpacked_size, most_unpacked_bytes
+from daeron_node.data.formats import check_unpacked_size, most_unpacked_bytes, refusing_damage
 from daeron_node.data.frames import column_keys, pandas_metadata, stored_index
 from daeron_node.data.selection import Selection
 from daeron_node.data.settle import table_of
 from daeron_node.data.table import Field, Table
 from daeron_node.errors import InputError
 
+_DAMAGE = (pa.ArrowException, OSError, ValueError, LookupError, OverflowError)
+
 
 def read_parquet(path: str, selection: Selection) -> Table:
     from pyarrow.parquet import ParquetFile
 
     # Mapping the file would be quicker, but a node would then crash if the file were written over.
-    with _reading("Parquet"), pa.OSFile(path) as file:
+    with refusing_damage("Parquet", _DAMAGE), pa.OSFile(path) as file:
         reader = ParquetFile(file)
         metadata, schema = reader.metadata, reader.schema_arrow
         fields = _pick(schema, selection, metadata.num_rows)
@@ -47,7 +47,7 @@ def read_parquet_folder(path: str, selection: Selection) -> Table:
     """Folders such as site=north give columns too. They come first, so that none is the default target."""
     from pyarrow.dataset import dataset
 
-    with _reading("Parquet"):
+    with refusing_damage("Parquet", _DAMAGE):
         parts = dataset(path, format="parquet", partitioning="hive")
         stored = [fragment.physical_schema for fragment in parts.get_fragments()]
         shared = pa.unify_schemas(stored, promote_options="permissive")
@@ -61,7 +61,7 @@ def read_parquet_folder(path: str, selection: Selection) -> Table:
 
 
 def read_arrow(path: str, selection: Selection) -> Table:
-    with _reading("Arrow"), pa.OSFile(path) as file:
+    with refusing_damage("Arrow", _DAMAGE), pa.OSFile(path) as file:
         is_stream = file.read(6) != b"ARROW1"
         open_reader = pa.ipc.open_stream if is_stream else pa.ipc.open_file
         file.seek(0)
@@ -102,14 +102,3 @@ def _table(content: Any, schema: Any, fields: list[Field], selection: Selection,
         is_categorical = pa.types.is_dictionary(stored.type) or stored.name in categorical
         columns[field] = replace(typed_column(content.column(stored.name), field), categorical=is_categorical)
     return table_of(columns, selection, rows, first_row=1)
-
-
-@contextlib.contextmanager
-def _reading(kind: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except (pa.ArrowException, OSError, ValueError, LookupError, OverflowError) as error:
-        cause = " ".join(str(error).split())
-        raise InputError(f"the file is no readable {kind} file ({cause[:200]!r})") from None

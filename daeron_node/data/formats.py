@@ -1,7 +1,9 @@
 """Tells a file's format from its first bytes, and names the formats that daeron doesn't read."""
 
+import contextlib
 import io
 import re
+from collections.abc import Iterator
 
 from daeron_node.data.budget import usable_memory
 from daeron_node.errors import InputError
@@ -71,6 +73,18 @@ def refuse_other_formats(start: bytes) -> None:
         raise InputError(
             f"the file is {found}, which daeron doesn't read; save the table as Parquet, CSV or gzipped CSV"
         )
+
+
+@contextlib.contextmanager
+def refusing_damage(kind: str, errors: tuple[type[Exception], ...] = (Exception,)) -> Iterator[None]:
+    """Around a library's reader. Unless it keeps to some `errors`, a damaged file may raise any."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except errors as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"the file is no readable {kind} file ({cause[:200]!r})") from None
 
 
 def most_unpacked_bytes() -> int:

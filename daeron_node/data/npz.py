@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from daeron_node.data.budget import check_cells
 from daeron_node.data.extras import require
+from daeron_node.data.formats import refusing_damage
 from daeron_node.data.frames import read_memory
 from daeron_node.data.selection import Selection
 from daeron_node.data.sparse import check_nonzeros
@@ -25,15 +26,10 @@ _NAME_ARRAYS = ("columns", "feature_names")
 
 def read_npz(file: io.BufferedReader, selection: Selection) -> Table:
     """One 2-D array, with the target beside it or as a column of it; or one 1-D array for each column."""
-    try:
-        with warnings.catch_warnings(action="ignore"):  # of headers that old versions wrote
-            arrays: dict[str, Any] = _arrays(file)
+    with refusing_damage(".npz"), warnings.catch_warnings(action="ignore"):  # old versions' headers warn
+        arrays: dict[str, Any] = _arrays(file)
         if {"format", "shape", "data"} <= arrays.keys() and not arrays["format"].shape:
             arrays["X"] = _sparse_matrix(arrays)
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # a damaged file fails in many ways
-        raise InputError(f"the file is no readable .npz file ({error})") from None
     matrices = [name for name, array in arrays.items() if array.ndim == 2 or array.dtype.names]
     if len(matrices) > 1:
         matrices = [name for name in matrices if name in ("X", "x")]
@@ -49,15 +45,13 @@ def read_npz(file: io.BufferedReader, selection: Selection) -> Table:
     for role, name in selection.terms.items():
         if (place := match_names([name], list(arrays))[0]) is not None:
             apart[role] = arrays.pop(list(arrays)[place])
-    if selection.wants_target and arrays:
-        others = list(arrays)
+    target_is_in_matrix = match_names([options.target], options.names or X.dtype.names or ()) != [None]
+    if selection.wants_target and not target_is_in_matrix and (others := list(arrays)):
         found = [place for place in match_names([options.target, "y", "target"], others) if place is not None]
-        in_matrix = match_names([options.target], options.names or X.dtype.names or ()) != [None]
-        if not in_matrix and (found or len(others) == 1):
-            name = others[found[0] if found else 0]
-            apart["target"], options = arrays[name], options._replace(target=options.target or name)
-        elif not in_matrix:
+        if not found and len(others) > 1:
             raise InputError(f"say with --target which of the arrays {listed(others)} is the target")
+        name = others[found[0] if found else 0]
+        apart["target"], options = arrays[name], options._replace(target=options.target or name)
     return read_memory(X, Selection(options, selection.notify, selection.model, apart))
 
 

@@ -6,30 +6,23 @@ import warnings
 
 from daeron_node.data.columns import typed_column
 from daeron_node.data.extras import require
-from daeron_node.data.formats import check_unpacked_size
+from daeron_node.data.formats import check_unpacked_size, refusing_damage
 from daeron_node.data.selection import Selection
 from daeron_node.data.settle import table_of
 from daeron_node.data.table import Table, TypedColumn
-from daeron_node.errors import InputError
 
 
 def read_stata(file: io.BufferedReader, selection: Selection) -> Table:
     stata = require("pandas.io.stata", "stata", "a Stata file")
     check_unpacked_size(os.fstat(file.fileno()).st_size)
-    try:
-        with warnings.catch_warnings(action="ignore"), stata.StataReader(file) as reader:
-            keys = list(reader.variable_labels())
-            # pandas has no public way to a column's set of labels, or to its format.
-            label_names, formats = list(reader._lbllist), list(reader._fmtlist)
-            fields = selection.pick(selection.column_names(keys))
-            wanted = list(dict.fromkeys(keys[field.index] for field in fields))
-            frame = reader.read(columns=wanted or keys[:1], convert_categoricals=False)
-            label_sets = reader.value_labels()
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # a damaged file fails in many ways
-        cause = " ".join(str(error).split())
-        raise InputError(f"the file is no readable Stata file ({cause[:200]!r})") from None
+    with refusing_damage("Stata"), warnings.catch_warnings(action="ignore"), stata.StataReader(file) as dta:
+        keys = list(dta.variable_labels())
+        # pandas has no public way to a column's set of labels, or to its format.
+        label_names, formats = list(dta._lbllist), list(dta._fmtlist)
+        fields = selection.pick(selection.column_names(keys))
+        wanted = list(dict.fromkeys(keys[field.index] for field in fields))
+        frame = dta.read(columns=wanted or keys[:1], convert_categoricals=False)
+        label_sets = dta.value_labels()
     columns = {}
     for field in fields:
         values = frame[keys[field.index]]
