@@ -5,11 +5,13 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from daeron_node.arrays import Integers
 from daeron_node.data.budget import check_cells
 from daeron_node.data.cells import is_number
 from daeron_node.data.layout import COMMENT_MARKS, Layout
-from daeron_node.data.not_data import TOTAL
+from daeron_node.data.not_data import TOTAL, may_name_totals
 from daeron_node.data.selection import Selection
+from daeron_node.data.table import Field, Table, TypedColumn
 from daeron_node.errors import InputError
 from daeron_node.protocol.schema import quoted
 
@@ -33,6 +35,7 @@ class Body:
         self._empty_rows, self._after_gap = 0, False
         self._passed_over: Counter[str] = Counter()
         self._first_lines: dict[str, int] = {}
+        self._total_labels: dict[int, str] = {}
 
     @property
     def is_holding_back(self) -> bool:
@@ -53,9 +56,13 @@ class Body:
             fits = len(cells) == self._width and not self._layout.unused
             rows.append(cells if fits else self._fitted(cells, line))
             lines.append(line)
+        if may_name_totals("\n".join(map(" ".join, rows))):
+            for cells, line in zip(rows, lines, strict=True):
+                self._note_total(cells, line)
         return rows, lines
 
-    def finish(self) -> None:
+    def table(self, columns: dict[Field, TypedColumn], lines: Integers, unit: str) -> Table:
+        """Of all the rows, with a notice of whatever else there was."""
         notify = self._selection.notify
         for what, count in self._passed_over.items():
             more = f", and {count - 1:,} more" if count > 1 else ""
@@ -65,6 +72,7 @@ class Body:
             span = f"lines {first.line} to {last.line}" if last is not first else f"line {first.line}"
             text = self._layout.sep.join(filter(None, first.cells))
             notify(f"passed over the notes under the table, on {span}: {quoted(text)}")
+        return Table(columns, lines, notify, unit, total_labels=self._total_labels)
 
     def _records(self, split: Iterable[tuple[int, list[str]]]) -> list[_Record]:
         header, records = self._layout.header, []
@@ -139,11 +147,9 @@ class Body:
                 start = index
         return start
 
-    def total_label(self, cells: list[str]) -> str:
-        """The cell that calls this row a total, if any. In a column of numbers, it is then cleared."""
-        for place, cell in enumerate(cells):
-            if TOTAL.search(cell):
-                if place in self._layout.numeric:
-                    cells[place] = ""
-                return cell.strip()
-        return ""
+    def _note_total(self, cells: list[str], line: int) -> None:
+        """Keeps the cell that calls this row a total, if any. In a column of numbers, it is then cleared."""
+        if label := next(filter(TOTAL.search, cells), ""):
+            self._total_labels[line] = label.strip()
+            if (place := cells.index(label)) in self._layout.numeric:
+                cells[place] = ""

@@ -27,28 +27,18 @@ def read_delimited(source: Source, selection: Selection) -> Table:
     body, top = Body(layout, selection), source.line
     splitter = _Splitter(source, layout, body, selection)
     columns = _Columns(selection.pick(layout.names, layout.naming_advice), selection, layout)
-    total_labels: dict[int, str] = {}
     while text := source.take():
         _check_size(source, columns, source.line - top)
         last = splitter.cells_of(text[text.rfind("\n", 0, -1) + 1 :])
         may_be_last = not "".join(last).strip() or body.may_be_note(last) or body.is_holding_back
-        has_totals = may_name_totals(text)
-        is_regular = columns.rows and not (may_be_last or has_totals)  # the first block settles the kinds
+        # The first block settles the columns' kinds.
+        is_regular = columns.rows and not (may_be_last or may_name_totals(text))
         block = split_block(text, layout, columns.reader.decimal) if is_regular else None
         if block and columns.add_block(block, source.line):
             source.line += block.rows
-            continue
-        rows, lines = body.rows(splitter.split(text))
-        if has_totals:
-            total_labels |= {
-                line: label for row, line in zip(rows, lines, strict=True) if (label := body.total_label(row))
-            }
-        columns.add_rows(rows, lines)
-    body.finish()
-    typed, all_lines = columns.finish()
-    return settle(
-        Table(typed, all_lines, selection.notify, "line", total_labels=total_labels), columns.reader
-    )
+        else:
+            columns.add_rows(*body.rows(splitter.split(text)))
+    return settle(body.table(*columns.finish(), "line"), columns.reader)
 
 
 def _check_size(source: Source, columns: "_Columns", lines_read: int) -> None:

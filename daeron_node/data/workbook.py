@@ -24,7 +24,6 @@ from daeron_node.data.columns import from_objects
 from daeron_node.data.extras import require
 from daeron_node.data.formats import check_unpacked_size
 from daeron_node.data.layout import find_layout
-from daeron_node.data.not_data import may_name_totals
 from daeron_node.data.numerals import NumberReader
 from daeron_node.data.selection import Selection
 from daeron_node.data.settle import settle
@@ -61,7 +60,7 @@ def read_workbook(file: io.BufferedReader, selection: Selection) -> Table:
     ):
         try:
             messages = msgpack.Unpacker(exporter.stdout)
-            _, margin = _start_of_sheet(next(messages, None), selection)
+            margin = _first_column(next(messages, None), selection)
             stored = _read_rows(messages, selection)
             if exporter.wait():
                 raise InputError("the sheet can't be read to its end; save it as CSV")
@@ -71,8 +70,8 @@ def read_workbook(file: io.BufferedReader, selection: Selection) -> Table:
     return settle(stored, NumberReader(selection))
 
 
-def _start_of_sheet(answer: dict[str, Any] | None, selection: Selection) -> list[int]:
-    """The row and the column of its first cell. Raises InputError if the exporter has no rows to give."""
+def _first_column(answer: dict[str, Any] | None, selection: Selection) -> int:
+    """Of the sheet's cells in use. Raises InputError if the exporter has no rows to give."""
     if answer is None or answer.get("error", "").startswith("Cell limit exceeded"):
         raise InputError(
             f"the sheet spans too many cells for half of the {usable_memory() / 2**30:.1f} GiB that this "
@@ -91,7 +90,7 @@ def _start_of_sheet(answer: dict[str, Any] | None, selection: Selection) -> list
         selection.notify(
             f"read the sheet {quoted(answer['sheet'])}, not {listed(others, 6)}; --sheet names another"
         )
-    return list(answer["start"])
+    return int(answer["start"][1])
 
 
 def _shown(row: list[Any]) -> list[str]:
@@ -115,7 +114,7 @@ def _read_rows(rows: Iterator[list[Any]], selection: Selection) -> Table:
     cells: dict[Field, list[Any]] = {
         field: [] for field in selection.pick(layout.names, layout.naming_advice)
     }
-    body, total_labels = Body(layout, selection), {}
+    body = Body(layout, selection)
     lines: list[int] = []
     waiting: dict[int, list[Any]] = {}
     below_header = itertools.chain(head[layout.lines_before_data :], rows)
@@ -123,16 +122,13 @@ def _read_rows(rows: Iterator[list[Any]], selection: Selection) -> Table:
         if any(value != "" for value in row):
             waiting[line] = row
         for shown, number in zip(*body.rows([(line, _shown(row))]), strict=True):
-            if may_name_totals(" ".join(shown)):
-                total_labels[number] = body.total_label(shown)
             values = waiting.pop(number, shown)
             for field, column in cells.items():
                 column.append(values[field.index] if shown[field.index] else None)
             lines.append(number)
         check_cells(len(lines), len(cells) * _OBJECT_WORDS)
-    body.finish()
     columns = {field: replace(from_objects(column, field), untyped=True) for field, column in cells.items()}
-    return Table(columns, np.array(lines, dtype=np.int64), selection.notify, total_labels=total_labels)
+    return body.table(columns, np.array(lines, dtype=np.int64), "row")
 
 
 def _check_formulas(file: io.BufferedReader, table: Table, margin: int) -> None:
