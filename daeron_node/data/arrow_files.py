@@ -101,4 +101,4 @@ def _table(content: Any, schema: Any, fields: list[Field], selection: Selection,
         stored = schema.field(field.index)
         is_categorical = pa.types.is_dictionary(stored.type) or stored.name in categorical
         columns[field] = replace(typed_column(content.column(stored.name), field), categorical=is_categorical)
-    return table_of(columns, selection, rows, first_row=1)
+    return table_of(columns, selection, range(1, rows + 1))

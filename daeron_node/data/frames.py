@@ -42,9 +42,9 @@ def read_memory(X: Any, selection: Selection) -> Table:
         raise InputError("X has no columns")
     fields = selection.pick(selection.column_names(frame.keys), stored_index=frame.stored_index)
     columns = dict(zip(fields, frame.fetch([field.index for field in fields]), strict=True))
-    rows = None if fields or not frame.keys else len(frame.fetch([0])[0])
+    rows = None if fields or not frame.keys else range(len(frame.fetch([0])[0]))
     if not frame.keys and hasattr(X, "shape"):
-        rows = X.shape[0]
+        rows = range(X.shape[0])
     table = selection.with_site(table_of(columns, selection, rows))
     return replace(table, is_array=frame.keys == list(range(len(frame.keys))))
 

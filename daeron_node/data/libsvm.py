@@ -9,15 +9,13 @@ from numpy.typing import NDArray
 
 from daeron_node.arrays import Floats, Integers
 from daeron_node.data.bulk import plain_numbers
-from daeron_node.data.columns import from_numbers
 from daeron_node.data.index_base import shift_to_model
-from daeron_node.data.numerals import NumberReader
 from daeron_node.data.selection import Selection
-from daeron_node.data.settle import settle
+from daeron_node.data.settle import table_of
 from daeron_node.data.source import Source
 from daeron_node.data.sparse import SparseRows, check_nonzeros, most_nonzeros
 from daeron_node.data.sparse_table import attach_features, chosen_columns, column_number
-from daeron_node.data.table import Table, TypedColumn
+from daeron_node.data.table import Field, Table, TypedColumn
 from daeron_node.errors import InputError
 from daeron_node.limits import check_feature_count
 from daeron_node.protocol.indices import distinct, locate
@@ -31,7 +29,7 @@ _NUMERAL = b"0123456789+-.eE"
 
 
 class Parsed(NamedTuple):
-    labels: list[str]
+    labels: Integers  # as codes
     lines: Integers
     lengths: Integers  # each row's number of pairs
     indices: NDArray[Any]
@@ -69,10 +67,10 @@ def read_libsvm(source: Source, selection: Selection) -> Table:
     terms = [
         selection.field(role, name, column_number(name) - shift) for role, name in selection.terms.items()
     ]
-    columns = {field: from_numbers(rows.column(field.index)) for field in terms}
+    columns: dict[Field, Any] = {field: rows.column(field.index) for field in terms}
     if selection.wants_target:
         columns[selection.field("target", options.target or "label", -1)] = labels
-    table = settle(Table(columns, lines, selection.notify, "line"), NumberReader(selection, "line"))
+    table = table_of(columns, selection, lines, "line")
     return attach_features(table, rows.select(numbers - shift), numbers, schema, selection)
 
 
@@ -80,32 +78,26 @@ def _read_rows(source: Source, limited: bool) -> tuple[SparseRows, TypedColumn, 
     """Every row, the label and the line of each, and the indices that occur."""
     parts: list[Parsed] = []
     spellings: dict[str, int] = {}
-    codes: list[int] = []
     present, counted, uncounted, stored = np.zeros(0, dtype=np.int64), 0, 0, 0
     while text := source.take():
         check_nonzeros(source.count_ahead(b":\n", stored, most_nonzeros()))
-        part = parse_lines(text, source.line)
+        parts.append(part := _parse_lines(text, source.line, spellings))
         source.line += text.count("\n")
-        codes += [spellings.setdefault(label, len(spellings)) for label in part.labels]
-        parts.append(part._replace(labels=[]))
         check_nonzeros(stored := stored + len(part.values) + len(part.lines))
         if (uncounted := uncounted + len(part.values)) > max(len(present) // 2, 2**18):
             present = distinct(present, *(part.indices for part in parts[counted:]))
             counted, uncounted = len(parts), 0
             check_feature_count(len(present) * limited)
-    if not codes:
+    if not spellings:
         raise InputError("there are no rows of data")
     present = distinct(present, *(part.indices for part in parts[counted:]))
-    rows = SparseRows(
-        np.cumsum(np.concatenate([[0], *(part.lengths for part in parts)])),
-        np.concatenate([part.indices for part in parts]),
-        np.concatenate([part.values for part in parts]),
-    )
-    labels = TypedColumn.of_codes(np.array(codes), list(spellings), untyped=True)
-    return rows, labels, np.concatenate([part.lines for part in parts]), present
+    whole = Parsed(*map(np.concatenate, zip(*parts, strict=True)))
+    rows = SparseRows(np.append(0, np.cumsum(whole.lengths)), whole.indices, whole.values)
+    return rows, TypedColumn.of_codes(whole.labels, list(spellings), untyped=True), whole.lines, present
 
 
-def parse_lines(text: str, first: int) -> Parsed:
+def _parse_lines(text: str, first: int, spellings: dict[str, int]) -> Parsed:
+    """A new label is added to `spellings`, with its code."""
     lines = {
         number: content
         for number, line in enumerate(text.split("\n")[:-1], first)
@@ -119,7 +111,8 @@ def parse_lines(text: str, first: int) -> Parsed:
         order = np.lexsort((indices, owners))
         if (repeated := order[1:][(np.diff(indices[order]) == 0) & (np.diff(owners[order]) == 0)]).size:
             raise InputError(f"line {owners[repeated[0]]} has index {indices[repeated[0]]} twice")
-    return Parsed(labels, np.array(list(lines), dtype=np.int64), lengths, indices, numbers[1::2].copy())
+    codes = np.array([spellings.setdefault(label, len(spellings)) for label in labels], dtype=np.int64)
+    return Parsed(codes, np.array(list(lines), dtype=np.int64), lengths, indices, numbers[1::2].copy())
 
 
 def _parse_regular(lines: dict[int, str]) -> tuple[list[str], list[str], Floats] | None:

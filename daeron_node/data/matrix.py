@@ -47,7 +47,7 @@ def read_matrix(X: Any, selection: Selection) -> Table:
         numbers, schema, fields = _pick_by_name(width, selection)
     else:
         numbers, schema, fields = _pick_by_number(distinct(rows.columns), width, selection)
-    table = table_of({field: rows.column(field.index) for field in fields}, selection, count)
+    table = table_of({field: rows.column(field.index) for field in fields}, selection, range(count))
     return attach_features(table, rows.select(numbers), numbers, schema, selection)
 
 

@@ -4,6 +4,7 @@ import datetime
 import math
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from decimal import Decimal
 from numbers import Real
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from daeron_node.arrays import Floats
+from daeron_node.arrays import Floats, Integers
 from daeron_node.data.budget import check_cells
 from daeron_node.data.cells import canonical_label, canonical_level, clean_text
 from daeron_node.data.columns import typed_column
@@ -27,20 +28,20 @@ _ZERO_PADDED = re.compile(r"0[0-9]+")
 
 
 def table_of(
-    columns: dict[Field, Any], selection: Selection, rows: int | None = None, first_row: int = 0
+    columns: dict[Field, Any], selection: Selection, lines: Integers | range | None, unit: str = "row"
 ) -> Table:
-    """Of any library's columns, and those that came apart. `rows` is how many X has, if known."""
-    fields = sorted([*columns, *selection.apart], key=lambda field: field.role == "target")
+    """Of any library's columns, and those that came apart. `lines` numbers X's rows, if they are known."""
     given = columns | selection.apart
+    fields = sorted(given, key=lambda field: field.role == "target")
     typed = {field: typed_column(given[field], field) for field in fields}
-    standard = "X" if rows is not None or not fields else quoted(fields[0].name)
-    if rows is None:
-        rows = len(typed[fields[0]].values) if fields else 0
+    standard = "X" if lines is not None or not fields else quoted(fields[0].name)
+    if lines is None:
+        lines = range(len(typed[fields[0]].values) if fields else 0)
     for field, column in typed.items():
-        if (length := len(column.values)) != rows:
-            raise InputError(f"{quoted(field.name)} has {length:,} values, but {standard} has {rows:,}")
-    check_cells(rows, len(fields))
-    return settle(Table(typed, range(first_row, first_row + rows), selection.notify), NumberReader(selection))
+        if (length := len(column.values)) != len(lines):
+            raise InputError(f"{quoted(field.name)} has {length:,} values, but {standard} has {len(lines):,}")
+    check_cells(len(lines), len(fields))
+    return settle(Table(typed, lines, selection.notify, unit), NumberReader(selection, unit))
 
 
 def settle(stored: Table, reader: NumberReader) -> Table:
@@ -140,23 +141,20 @@ def _as_numbers(table: Table, field: Field, column: TypedColumn) -> TypedColumn:
     values = column.values.astype(np.float64, copy=False)
     if column.missing.any() and not np.isnan(values[column.missing]).all():
         values = np.where(column.missing, math.nan, values)  # a copy, since the array may be the caller's
-    if (row := first_too_large(values)) is not None:
-        raise too_large(table.at(row, field), float(values[row]))
+    check_magnitudes(values, lambda row: table.at(row, field))
     return TypedColumn(values, column.missing)
 
 
-def first_too_large(values: Floats) -> int | None:
+def check_magnitudes(values: Floats, where: Callable[[int], str]) -> None:
     # fmax and fmin pass over NaN and need no temporary array.
-    largest = max(np.fmax.reduce(values, initial=0.0), -np.fmin.reduce(values, initial=0.0))
-    return int(np.argmax(np.abs(values) > MAX_MAGNITUDE)) if largest > MAX_MAGNITUDE else None
-
-
-def too_large(where: str, value: float) -> InputError:
-    problem = f"is past the limit of {MAX_MAGNITUDE:g}; save the column in larger units"
-    return InputError(
-        f"{where}: the value {value!r} {'is infinite; correct it' if math.isinf(value) else problem}, "
-        f"or pass --missing={value!r} to count it as missing"
-    )
+    if max(np.fmax.reduce(values, initial=0.0), -np.fmin.reduce(values, initial=0.0)) > MAX_MAGNITUDE:
+        value = float(values[first := int(np.argmax(np.abs(values) > MAX_MAGNITUDE))])
+        too_large = f"is past the limit of {MAX_MAGNITUDE:g}; save the column in larger units"
+        problem = "is infinite; correct it" if math.isinf(value) else too_large
+        raise InputError(
+            f"{where(first)}: the value {value!r} {problem}, "
+            f"or pass --missing={value!r} to count it as missing"
+        )
 
 
 def as_levels(field: Field, column: TypedColumn) -> TypedColumn:

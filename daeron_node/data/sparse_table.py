@@ -8,7 +8,7 @@ import numpy as np
 
 from daeron_node.arrays import Integers
 from daeron_node.data.selection import Selection
-from daeron_node.data.settle import first_too_large, too_large
+from daeron_node.data.settle import check_magnitudes
 from daeron_node.data.sparse import SparseRows
 from daeron_node.data.table import Table
 from daeron_node.errors import InputError
@@ -54,13 +54,15 @@ def attach_features(
     def name_of(place: int) -> str:
         return schema.columns[place].name if schema.columns else f"x{numbers[place]}"
 
+    def cell_of(entry: int) -> str:
+        line, name = table.lines[rows.row_of(entry)], name_of(rows.columns[entry])
+        return f"{table.unit} {line}, column {quoted(name)}"
+
     if selection.missing.numbers or selection.options.missing_in:
         gaps = selection.missing.among(rows.values)
         for place in range(len(numbers)) if selection.options.missing_in else ():
             if (own := selection.missing_in(name_of(place))) is not selection.missing:
                 gaps |= (rows.columns == place) & own.among(rows.values)
         rows = rows._replace(values=np.where(gaps, math.nan, rows.values))
-    if (entry := first_too_large(rows.values)) is not None:
-        line, name = table.lines[rows.row_of(entry)], name_of(rows.columns[entry])
-        raise too_large(f"{table.unit} {line}, column {quoted(name)}", float(rows.values[entry]))
+    check_magnitudes(rows.values, cell_of)
     return replace(table, sparse=(rows, schema))

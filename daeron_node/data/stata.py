@@ -34,4 +34,4 @@ def read_stata(file: io.BufferedReader, selection: Selection) -> Table:
             labels = {int(code): label for code, label in labels.items() if label.strip()}
             column = TypedColumn(column.values, column.missing, labels=labels)
         columns[field] = column
-    return table_of(columns, selection, len(frame), first_row=1)
+    return table_of(columns, selection, range(1, len(frame) + 1))
