@@ -3,7 +3,7 @@
 import csv
 from typing import NamedTuple
 
-from daeron_node.data.source import Source, unpacked
+from daeron_node.data.source import Source
 from daeron_node.errors import InputError
 
 MAX_CHARACTERS = 32 * 2**20
@@ -21,7 +21,7 @@ def read_rows(path: str) -> list[Row]:
     rows, size, line = [], 0, 0
     try:
         with open(path, "rb") as file:
-            source = Source(unpacked(file), "", lambda _: None)
+            source = Source(file, "", lambda _: None)
             while block := source.take():
                 if (size := size + len(block)) > MAX_CHARACTERS:
                     raise InputError(f"the file is past the limit of {MAX_CHARACTERS // 2**20} MiB")

@@ -37,10 +37,6 @@ class NoCompleteRows(InputError):
     """Every row has a missing cell, which in one part of a larger table is no fault."""
 
 
-def assemble(table: Table, options: ReadOptions, basis: Basis = ()) -> Shard:
-    return shard_of(chosen_rows(table, options), options, basis)
-
-
 def chosen_rows(table: Table, options: ReadOptions) -> Table:
     """The table's data that passes the filter."""
     table = without_totals(table)

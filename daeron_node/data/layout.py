@@ -177,8 +177,6 @@ class _HeaderFinder:
     def find(self, sep: str, lines: list[str]) -> tuple[int, bool]:
         """The index of the table's first row, and whether that row is a header."""
         options, rows = self._selection.options, self._rows
-        if options.header not in ("", "yes", "no"):
-            raise InputError(f"--header is 'yes' or 'no', not {quoted(options.header)}")
         if options.header != "no" and (top := self._header_above_row_names(sep, lines)) is not None:
             rows[top].cells.insert(0, "")
             return top, True
@@ -225,7 +223,7 @@ class _HeaderFinder:
     def _starts_table(self, index: int) -> bool:
         row = self._rows[index]
         words, numbers = self._above_numbers(row)
-        if row.is_comment and len(row.cells) != self.width:
+        if self.is_aside(row):
             return False
         if self._selection.options.skip and not row.is_comment:
             return True

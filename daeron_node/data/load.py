@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.data.assemble import assemble, chosen_rows, shard_of
+from daeron_node.data.assemble import chosen_rows, shard_of
 from daeron_node.data.budget import check_cells
 from daeron_node.data.delimited import read_delimited
 from daeron_node.data.derive import NoRowPasses
 from daeron_node.data.extras import require
 from daeron_node.data.formats import TITLES, binary_format
 from daeron_node.data.frames import read_memory
-from daeron_node.data.options import FORMATS, Notify, ReadOptions
+from daeron_node.data.options import Notify, ReadOptions
 from daeron_node.data.samples import FormulaSamples
 from daeron_node.data.selection import Apart, Selection
 from daeron_node.data.shard import Shard
-from daeron_node.data.source import Source, unpacked
+from daeron_node.data.source import Source
 from daeron_node.data.table import Table
 from daeron_node.errors import InputError
 from daeron_node.formula.basis import Basis, learnt_in
@@ -110,7 +110,7 @@ def _wrap_clean_array(X: Any, apart: Apart, options: ReadOptions) -> Shard | Non
     if not -MAX_MAGNITUDE <= features.min() <= features.max() <= MAX_MAGNITUDE:
         return None
     # The target takes the usual way, beside one column. If it has gaps, so must everything else.
-    narrow = assemble(read_memory(features[:, :1], selection), options)
+    narrow = shard_of(read_memory(features[:, :1], selection), options, ())
     if len(narrow.target) < len(X):
         return None
     return narrow._replace(features=features, schema=numbered(narrow.schema, X.shape[1]))
@@ -139,12 +139,6 @@ def read_file(
     path: Path, options: ReadOptions, notify: Notify, model: Schema | None = None, growing: bool = False
 ) -> Table:
     """Every row of a file: of the columns that the options choose, or of those that a model needs."""
-    if options.format not in ("", *FORMATS):
-        raise InputError(f"--format is one of {listed(FORMATS)}, not {options.format!r}")
-    if options.decimal not in ("", ".", ","):
-        raise InputError(f"--decimal is '.' or ',', not {options.decimal!r}")
-    if options.skip < 0:
-        raise InputError(f"--skip can't be negative, as {options.skip} is")
     selection = Selection(options, lambda message: notify(f"{os.fspath(path)}: {message}"), model)
     if os.path.isdir(path):
         with _naming(path):
@@ -190,9 +184,7 @@ def _read_folder(path: str, selection: Selection) -> Table:
 
 def _read_text(file: io.BufferedReader, selection: Selection, growing: bool) -> Table:
     options = selection.options
-    source = Source(
-        unpacked(file), options.encoding, selection.notify, file.name if file.seekable() else "", growing
-    )
+    source = Source(file, options.encoding, selection.notify, growing)
     source.skip(options.skip)
     head = source.head()
     if options.format == "libsvm" or (not options.format and any(":" in line for line in head[:50])):

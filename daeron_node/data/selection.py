@@ -9,7 +9,7 @@ import numpy as np
 
 from daeron_node.data.cells import Missing, clean_text
 from daeron_node.data.inputs import SITE, Input, inputs_for_fit, inputs_for_model, no_such_column, not_in_dot
-from daeron_node.data.options import GROUP_TERMS, ROW_TERMS, TARGET_KINDS, Notify, ReadOptions
+from daeron_node.data.options import FORMATS, GROUP_TERMS, ROW_TERMS, TARGET_KINDS, Notify, ReadOptions
 from daeron_node.data.table import Field, Table, TypedColumn
 from daeron_node.errors import InputError
 from daeron_node.formula.terms import Formula, main_effects, parse_formula
@@ -27,6 +27,7 @@ from daeron_node.protocol.schema import (
 )
 
 Apart = Mapping[str, Any]  # by role: the values of the target and the row terms that come beside the table
+_CHOICES = {"format": FORMATS, "decimal": (".", ","), "header": ("yes", "no"), "index_base": ("0", "1")}
 
 
 class Selection:
@@ -37,8 +38,11 @@ class Selection:
     ) -> None:
         if options.target_kind not in TARGET_KINDS:
             raise InputError(f"target_kind is one of {listed(TARGET_KINDS)}, not {options.target_kind!r}")
-        if options.index_base not in ("", "0", "1"):
-            raise InputError(f"--index-base is 0 or 1, not {options.index_base!r}")
+        for name, choices in _CHOICES.items():
+            if (given := getattr(options, name)) not in ("", *choices):
+                raise InputError(f"--{name.replace('_', '-')} is one of {listed(choices)}, not {given!r}")
+        if options.skip < 0:
+            raise InputError(f"--skip can't be negative, as {options.skip} is")
         apart = apart or {}
         text = model.formula if model else options.formula
         self.formula = parse_formula(text) if text else None

@@ -15,7 +15,7 @@ from daeron_node.limits import MAX_LINE_LENGTH
 BLOCK_BYTES = 2**18
 
 
-def unpacked(file: io.BufferedReader) -> IO[bytes]:
+def _unpacked(file: io.BufferedReader) -> IO[bytes]:
     if file.peek(2)[:2] != b"\x1f\x8b":
         return file
     import gzip
@@ -35,19 +35,19 @@ def _read_block(file: IO[bytes]) -> bytes:
 class Source:
     """Reads forward only, so that a pipe works as well as a file.
 
-    `path` names a file that can be read twice. If it is `growing`, a last line without an end is ignored.
+    If the file is `growing`, a last line without an end is ignored.
     """
 
-    def __init__(
-        self, file: IO[bytes], encoding: str, notify: Notify, path: str = "", growing: bool = False
-    ) -> None:
+    def __init__(self, file: io.BufferedReader, encoding: str, notify: Notify, growing: bool = False) -> None:
         self.line = 1  # the number of the next line to be handed out
-        self.growing, self._path = growing, path
-        self._file, self._notify = file, notify
-        self._unread = _read_block(file)
+        self.growing = growing
+        self._path = file.name if file.seekable() else ""  # for counting ahead
+        self._file, self._notify = _unpacked(file), notify
+        self._unread = _read_block(self._file)
         self._ready = self._partial = ""
         self._ended = False
         self._encoding = ""  # until the first block that is more than ASCII
+        self._decoder = codecs.getincrementaldecoder("ascii")("replace")
         self._newlines = io.IncrementalNewlineDecoder(None, translate=True)
         refuse_other_formats(self._unread)
         if encoding:
@@ -93,7 +93,7 @@ class Source:
         if not is_gzipped and 2 * seen * os.path.getsize(path) < most * self._file.tell():
             return 0  # at this rate the file is far too short
         with open(path, "rb") as file:
-            content, count = unpacked(file), 0
+            content, count = _unpacked(file), 0
             while count <= most and (data := _read_block(content)):
                 count += sum(map(data.count, marks))
             return count
@@ -145,8 +145,6 @@ class Source:
             if encoding == "cp1252":
                 self._notify("the text is not UTF-8, so it is read as Windows-1252; --encoding names another")
             self._set_encoding(encoding.replace("_", "-"))
-        if not self._encoding:
-            return data.decode("ascii", "replace")
         try:
             return self._decoder.decode(data, final=self._ended and not self.growing)
         except UnicodeError as error:
