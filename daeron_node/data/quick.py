@@ -57,9 +57,11 @@ class Block:
         self._data, self._decimal = data, decimal.encode()
         lengths = np.diff(ends, prepend=-1)
         self._ends, self._lengths = ends.reshape(-1, width), lengths.reshape(-1, width)
-        last = data[ends - 1]  # of each cell, before any padding or quote; a line feed if it is empty
+        last = data.take(ends - 1)  # of each cell, before any padding or quote; a line feed if it is empty
         padded = np.flatnonzero((last == _SPACE) | (last == _QUOTE))
-        for back in range(2, _MOST_PADDING if len(padded) else 0):
+        for back in range(2, _MOST_PADDING):
+            if not len(padded):
+                break
             last[padded] = found = data[ends[padded] - back]
             padded = padded[(found == _SPACE) | (found == _QUOTE)]
         self.is_filled = (last != _NEWLINE).reshape(-1, width)
@@ -92,10 +94,10 @@ class Block:
 
     def cells(self, column: int, rows: Integers | slice = slice(None)) -> list[str]:
         lengths = self._lengths[rows, column]
-        text = self._data[_ranges(self._ends[rows, column] + 1 - lengths, lengths)].tobytes().decode()
-        cells: list[str] = text.split("\n")[:-1]
-        if '"' not in text:
-            return cells
+        text = self._data.take(_ranges(self._ends[rows, column] + 1 - lengths, lengths)).tobytes().decode()
+        if '""' not in text:
+            return text.replace('"', "").split("\n")[:-1]
+        cells = text.split("\n")[:-1]
         bare = {cell: cell[1:-1].replace('""', '"') if cell[:1] == '"' else cell for cell in set(cells)}
         return list(map(bare.__getitem__, cells))
 
