@@ -10,10 +10,10 @@ from coordinator.remarks import news_between, without_values
 from coordinator.roster import Record, Roster
 from daeron_node.errors import InputError
 from daeron_node.membership.timing import timing_for
-from daeron_node.problem.coordinates import with_levels_of
 from daeron_node.profiling.ledger import Ledger, Refused
 from daeron_node.protocol import messages as m
 from daeron_node.protocol.codec import BadMessage
+from daeron_node.protocol.coordinates import with_levels_of
 from daeron_node.protocol.profiles import Remarks
 from daeron_node.protocol.schema import Schema, merge, narrowed, validate
 from daeron_node.protocol.settings import Settings, differences, missing_from

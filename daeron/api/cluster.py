@@ -15,7 +15,7 @@ from daeron.local.sites import align, check_two_classes
 from daeron.text.graphs import split_warning
 from daeron_node.data.load import Opened
 from daeron_node.errors import InputError
-from daeron_node.problem.coordinates import check_references
+from daeron_node.protocol.coordinates import check_references
 from daeron_node.protocol.schema import Schema, listed, merge
 from daeron_node.protocol.shapes import check_capacity
 from daeron_node.protocol.state import NAME_RULE, is_valid_name

@@ -11,8 +11,8 @@ from daeron.api.model import Model
 from daeron.api.numbers import finite_numbers
 from daeron_node.arrays import Floats
 from daeron_node.errors import InputError
-from daeron_node.problem.coordinates import coordinate_names, with_references
-from daeron_node.problem.penalty import Penalty
+from daeron_node.model.penalty import Penalty
+from daeron_node.protocol.coordinates import coordinate_names, with_references
 from daeron_node.protocol.schema import Column, Schema, feature_count, feature_names, listed
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import class_count, dimension

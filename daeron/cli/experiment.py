@@ -13,8 +13,8 @@ from daeron.lab.paper.experiment import METHODS, Experiment, Result, Variant
 from daeron.lab.paper.figures import draw, write_curves
 from daeron.local.folders import claim_folder
 from daeron.text.table import table
-from daeron_node.constraints import FORMS, parse_constraint
 from daeron_node.errors import DaeronError, InputError
+from daeron_node.model.constraints import FORMS, parse_constraint
 from daeron_node.protocol.settings import MEMORIES, STEP_RULES
 
 _GAMMAS = {"static": 0.1, "open": 1.0}

@@ -7,7 +7,7 @@ from typing import Any
 from daeron.dashboard import drawing
 from daeron.remote.cohort import coverage_notes
 from daeron.results.summary import progress_line
-from daeron_node.problem.coordinates import coordinate_names
+from daeron_node.protocol.coordinates import coordinate_names
 from daeron_node.protocol.messages import NodeView, Overview
 from daeron_node.protocol.shapes import class_count, has_model
 from daeron_node.records.result import cautions

@@ -9,8 +9,8 @@ import numpy as np
 
 from daeron_node.arrays import Floats
 from daeron_node.data.shard import ROW_VALUES, Shard
-from daeron_node.problem.coded_design import CodedDesign
-from daeron_node.problem.design import Design
+from daeron_node.model.coded_design import CodedDesign
+from daeron_node.model.design import Design
 from daeron_node.protocol.codec import pack, unpack
 from daeron_node.protocol.schema import Schema, feature_count
 from daeron_node.system import replace
@@ -84,6 +84,6 @@ def _features(arrays: dict[str, Any], width: int) -> Any:
         return arrays["dense"]
     if "codes" in arrays:
         return CodedDesign(**{name: arrays[name] for name in _CODED}, width=width)
-    from daeron_node.problem.sparse_design import SparseDesign
+    from daeron_node.model.sparse_design import SparseDesign
 
     return SparseDesign(**{name: arrays[name] for name in _SPARSE}, width=width)

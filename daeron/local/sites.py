@@ -13,7 +13,7 @@ from daeron_node.data.options import Notify, ReadOptions
 from daeron_node.data.shard import Shard, split_shard, take_columns, why_fewer_parts
 from daeron_node.errors import InputError
 from daeron_node.model.families import traits_of
-from daeron_node.problem.coordinates import check_references
+from daeron_node.protocol.coordinates import check_references
 from daeron_node.protocol.names import is_event, match_levels
 from daeron_node.protocol.schema import Column, Schema, match_names, merge, positions, with_names
 from daeron_node.protocol.settings import Settings

@@ -10,8 +10,8 @@ from daeron_node.consortium.analysis import has_small_cell
 from daeron_node.consortium.features import PART_COUNTS, Features
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
-from daeron_node.problem.coordinates import pinned_coordinates
-from daeron_node.problem.design import as_design
+from daeron_node.model.design import as_design
+from daeron_node.protocol.coordinates import pinned_coordinates
 from daeron_node.protocol.interactions import title_of, width_of
 from daeron_node.protocol.names import match_levels
 from daeron_node.protocol.schema import Schema, feature_count, keeping, positions, quoted

@@ -22,17 +22,17 @@ from daeron_node.consortium.fit_questions import COUNTS_TOLD, Recount, fit_quest
 from daeron_node.consortium.messages import Order
 from daeron_node.consortium.roles import as_numbers, table_of
 from daeron_node.consortium.rows import Choice, SiteRows
-from daeron_node.constraints import parse_constraint
 from daeron_node.data.samples import FormulaSamples
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.formula.basis import Basis, check_basis, learnt_in
+from daeron_node.model.constraints import parse_constraint
 from daeron_node.model.families import FAMILIES
 from daeron_node.model.splits import are_frequencies, held_out_weights
-from daeron_node.problem.coordinates import check_references
 from daeron_node.programs.analysis import analyse
 from daeron_node.programs.base import Program, ask
 from daeron_node.programs.basis import agree_basis
 from daeron_node.programs.leverage import singling_out
+from daeron_node.protocol.coordinates import check_references
 from daeron_node.protocol.schema import Schema, feature_count, listed, validate
 from daeron_node.protocol.shapes import WIDEST_FACTOR, class_count, dimension
 from daeron_node.protocol.state import Incumbent, Snapshot

@@ -7,7 +7,7 @@ import numpy as np
 from daeron_node.arrays import Floats
 from daeron_node.data.cells import loose_key
 from daeron_node.data.table import Mask, TypedColumn
-from daeron_node.problem.design import Design
+from daeron_node.model.design import Design
 from daeron_node.protocol.schema import level_key
 
 # Cells of one-hot blocks. Between these, they are written out unless that would double the table.
@@ -40,7 +40,7 @@ def design_matrix(columns: Sequence[TypedColumn], rows: Mask) -> Floats | Design
     most_one_hot = _SMALL_ONE_HOT if width > 2 * len(columns) else _LARGE_ONE_HOT
     if count * (width - len(numeric)) <= most_one_hot:
         return _written_out(columns, rows, starts.tolist())
-    from daeron_node.problem.coded_design import CodedDesign
+    from daeron_node.model.coded_design import CodedDesign
 
     numbers = _written_out([columns[place] for place in numeric], rows, range(len(numeric) + 1))
     codes = np.array([starts[place] + columns[place].values[rows] for place in text], dtype=np.int64)

@@ -7,7 +7,7 @@ import numpy as np
 from daeron_node.arrays import Floats, Integers
 from daeron_node.data.groups import joined, mixed
 from daeron_node.errors import InputError
-from daeron_node.problem.design import Design
+from daeron_node.model.design import Design
 from daeron_node.protocol.indices import distinct, pack_indices, unpack_indices
 from daeron_node.protocol.schema import Schema
 
@@ -108,7 +108,7 @@ def take_rows(shard: Shard, rows: Integers) -> Shard:
     part = Shard(features, schema=shard.schema, units=shard.units, **taken)
     if not (isinstance(features, Design) and part.schema.sparse and part.schema.indices):
         return part
-    from daeron_node.problem.sparse_design import SparseDesign
+    from daeron_node.model.sparse_design import SparseDesign
 
     if not isinstance(features, SparseDesign):
         return part
@@ -121,13 +121,13 @@ def take_columns(features: Floats | Design, order: Integers) -> Floats | Design:
     """The columns in another order. Only those that are all zeros may be left out."""
     if isinstance(features, np.ndarray):
         return features.take(order, axis=1)
-    from daeron_node.problem.coded_design import CodedDesign
+    from daeron_node.model.coded_design import CodedDesign
 
     places = np.zeros(features.shape[1], dtype=np.int64)
     places[order] = np.arange(len(order))
     if isinstance(features, CodedDesign):
         return CodedDesign(features.numbers, places[features.places], places[features.codes], len(order))
-    from daeron_node.problem.sparse_design import SparseDesign
+    from daeron_node.model.sparse_design import SparseDesign
 
     if isinstance(features, SparseDesign):
         return SparseDesign(features.starts, places.take(features.columns), features.values, len(order))

@@ -11,7 +11,7 @@ from daeron_node.data.budget import check_cells, usable_memory
 from daeron_node.data.extras import how_to_install
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_NONZEROS
-from daeron_node.problem.design import Design
+from daeron_node.model.design import Design
 from daeron_node.protocol.indices import locate
 
 _SMALL = 2**18  # cells that aren't worth SciPy's import
@@ -78,7 +78,7 @@ class SparseRows(NamedTuple):
                     f"{error}. With SciPy they stay sparse: {how_to_install('sparse')}"
                 ) from None
             return self.dense(width)
-        from daeron_node.problem.sparse_design import SparseDesign
+        from daeron_node.model.sparse_design import SparseDesign
 
         return SparseDesign(*self, width)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from daeron_node.arrays import NO_VECTOR, Floats
 from daeron_node.gossip.table import Memory, Table
-from daeron_node.problem.penalty import Penalty
+from daeron_node.model.penalty import Penalty
 from daeron_node.protocol.messages import Arrays
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Anchor, Steering

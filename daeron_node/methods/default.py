@@ -16,8 +16,8 @@ from daeron_node.arrays import NO_VECTOR, Floats, Mask
 from daeron_node.gossip.rates import GAIN, LAG, LOSS, RateTable
 from daeron_node.methods.base import ASTRAY, Method, Place, Subgradient, base_of, beginnings, carry_over
 from daeron_node.methods.gain import CosineGain
-from daeron_node.problem.factors import recentred, shifted
-from daeron_node.problem.geometry import Geometry, euclidean
+from daeron_node.model.factors import recentred, shifted
+from daeron_node.model.geometry import Geometry, euclidean
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import require
 from daeron_node.protocol.state import Anchor, Steering

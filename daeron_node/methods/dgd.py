@@ -5,7 +5,7 @@ import numpy as np
 from daeron_node.arrays import Floats, Integers
 from daeron_node.gossip.table import Memory
 from daeron_node.methods.base import Method, Place, Subgradient
-from daeron_node.problem.geometry import Geometry, euclidean
+from daeron_node.model.geometry import Geometry, euclidean
 from daeron_node.protocol.shapes import require
 from daeron_node.protocol.state import Anchor
 

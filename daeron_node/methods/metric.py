@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from daeron_node.arrays import Floats
+from daeron_node.model.factors import apart, recentred
 from daeron_node.model.families.base import Family
-from daeron_node.problem.factors import apart, recentred
-from daeron_node.problem.geometry import Geometry
-from daeron_node.problem.penalty import Penalty
-from daeron_node.protocol.state import Metric, Steering
+from daeron_node.model.geometry import Geometry
+from daeron_node.model.metric import Metric
+from daeron_node.model.penalty import Penalty
+from daeron_node.protocol.state import Steering
 from daeron_node.questions.base import from_triangle
 from daeron_node.questions.gauge import WIDTH_SHARE, Gauge, Gauged
 

@@ -15,7 +15,7 @@ from daeron_node.gossip.buffer import Buffer
 from daeron_node.gossip.table import Table
 from daeron_node.methods.base import Method, Place, Subgradient, base_of, beginnings, carry_over
 from daeron_node.methods.step_rules import plain_rate
-from daeron_node.problem.geometry import Geometry, euclidean
+from daeron_node.model.geometry import Geometry, euclidean
 from daeron_node.protocol.shapes import require
 from daeron_node.protocol.state import Anchor
 

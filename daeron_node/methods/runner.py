@@ -16,8 +16,8 @@ from daeron_node.limits import MAX_METHOD_ARRAYS, MAX_METHOD_NUMBERS
 from daeron_node.methods import public
 from daeron_node.methods.base import ASTRAY
 from daeron_node.model.custom import call_users_code
-from daeron_node.problem.geometry import Geometry, euclidean
-from daeron_node.problem.penalty import Penalty
+from daeron_node.model.geometry import Geometry, euclidean
+from daeron_node.model.penalty import Penalty
 from daeron_node.protocol.messages import Arrays
 from daeron_node.protocol.settings import Settings
 

@@ -7,9 +7,9 @@ glob is one for each of its rows. So the last steps of a large fit, and its proo
 import numpy as np
 
 from daeron_node.arrays import Floats
+from daeron_node.model.design import DenseDesign
 from daeron_node.model.families.base import Family
 from daeron_node.model.rows import Rows
-from daeron_node.problem.design import DenseDesign
 
 _NEAR_SHARE = 0.06
 _WIDTHS = 8  # of the smoothing, which must lie among the near rows

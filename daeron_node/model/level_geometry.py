@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats, Integers
+from daeron_node.model.factors import Whitening, whiten
+from daeron_node.model.geometry import Geometry
 from daeron_node.model.lbfgs import Solve
-from daeron_node.problem.factors import Whitening, whiten
-from daeron_node.problem.geometry import Geometry
-from daeron_node.problem.penalty import Penalty
-from daeron_node.protocol.state import Metric
+from daeron_node.model.metric import Metric
+from daeron_node.model.penalty import Penalty
 
 _VANISHED = 1e-280
 _LEAST_MASS = 1e-26  # as a share of all, for a level without rows that a penalty must still move

@@ -10,12 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from daeron_node.arrays import NO_VECTOR, Floats, Integers
+from daeron_node.model.coded_design import CodedDesign
+from daeron_node.model.design import DenseDesign, Design
+from daeron_node.model.factors import apart, precisely_shifted, recentred, shifted
 from daeron_node.model.families.base import Family
 from daeron_node.model.objective import Objective
 from daeron_node.model.rows import FollowUp, Rows
-from daeron_node.problem.coded_design import CodedDesign
-from daeron_node.problem.design import DenseDesign, Design
-from daeron_node.problem.factors import apart, precisely_shifted, recentred, shifted
 
 LARGE_CELLS = 2**19  # a shard with more numbers steps on mini-batches, and starts on a sample
 NUISANCE = "nuisance"  # in a site's memory

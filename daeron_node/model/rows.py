@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from daeron_node.arrays import Floats, Integers
-from daeron_node.problem.design import DenseDesign, Design
+from daeron_node.model.design import DenseDesign, Design
 
 _CACHED_CELLS = 2**16  # a block this large is still in cache when it is multiplied
 _SMALL_CELLS = 2**17

@@ -12,7 +12,7 @@ from daeron_node.model.families import make_family
 from daeron_node.node.answering import Answering, Series
 from daeron_node.node.effects import Task
 from daeron_node.node.process import Process
-from daeron_node.problem.coordinates import pinned_coordinates
+from daeron_node.protocol.coordinates import pinned_coordinates
 from daeron_node.protocol.state import Steering
 from daeron_node.questions.gauge import Gauge
 from daeron_node.sums.vectors import total_of

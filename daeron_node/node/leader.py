@@ -9,17 +9,17 @@ from daeron_node.arrays import Floats
 from daeron_node.errors import InputError
 from daeron_node.membership.admissions import Admissions, in_order, may_have_unused_levels
 from daeron_node.membership.roll import roll_of
+from daeron_node.model.penalty import Penalty
 from daeron_node.node.answering import Series
 from daeron_node.node.effects import Log, Task
 from daeron_node.node.finish import Finish
 from daeron_node.node.gauging import Gauging
 from daeron_node.node.group import Group, InGroup
 from daeron_node.node.rows import in_use
-from daeron_node.problem.coordinates import translate, with_references
-from daeron_node.problem.penalty import Penalty
 from daeron_node.programs.analysis import analyse
 from daeron_node.programs.base import Interim
 from daeron_node.protocol import messages as m
+from daeron_node.protocol.coordinates import translate, with_references
 from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.shapes import check_member, class_count, dimension, has_table
 from daeron_node.protocol.state import Anchor, Identity, Incumbent, Member, Plan, Steering, View

@@ -11,9 +11,9 @@ from daeron_node.methods import make_method, public
 from daeron_node.methods.base import Place, Subgradient
 from daeron_node.methods.default import TableTracking
 from daeron_node.methods.metric import damping_for
+from daeron_node.model.penalty import Penalty
 from daeron_node.node.effects import Task
 from daeron_node.node.rows import SiteRows
-from daeron_node.problem.penalty import Penalty
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import class_count, has_table
 from daeron_node.protocol.state import Incumbent, Plan, Snapshot, View

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from daeron_node.arrays import Floats
 from daeron_node.data.shard import Shard
-from daeron_node.problem.coded_design import CodedDesign
-from daeron_node.problem.design import Design, as_design
+from daeron_node.model.coded_design import CodedDesign
+from daeron_node.model.design import Design, as_design
 from daeron_node.protocol.interactions import names_of
 from daeron_node.protocol.schema import Schema, column_numbers, level_key, name_key
 
@@ -74,7 +74,7 @@ def _feature_hashes(design: Design, keys: Hashes) -> Hashes:
         return hashes
     if design.stored == design.shape[0] * design.shape[1]:
         return _dense_hashes(design.dense(), keys)
-    from daeron_node.problem.sparse_design import SparseDesign
+    from daeron_node.model.sparse_design import SparseDesign
 
     assert isinstance(design, SparseDesign)
     hashes = np.empty(len(design), dtype=np.uint64)

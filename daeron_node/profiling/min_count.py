@@ -5,7 +5,7 @@ import numpy as np
 from daeron_node.arrays import Floats
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
-from daeron_node.problem.design import as_design
+from daeron_node.model.design import as_design
 from daeron_node.protocol.interactions import names_of, title_of, width_of
 from daeron_node.protocol.schema import listed, quoted
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from daeron_node.arrays import NO_VECTOR, Floats
 from daeron_node.data.shard import Shard
-from daeron_node.problem.design import as_design
+from daeron_node.model.design import as_design
 from daeron_node.profiling.fingerprint import fingerprint
 from daeron_node.protocol.profiles import FEWEST_COMPARED, Moments, Profile
 from daeron_node.protocol.schema import column_count

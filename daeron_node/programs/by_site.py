@@ -5,11 +5,11 @@ from typing import TypeVar
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.problem.coordinates import referenced_columns
 from daeron_node.programs.base import Interim, Program, Steps
 from daeron_node.programs.errors import standard_errors
 from daeron_node.programs.nuisance import minimise_with_nuisance
 from daeron_node.programs.problem import Problem, survey
+from daeron_node.protocol.coordinates import referenced_columns
 from daeron_node.protocol.state import name_order
 from daeron_node.protocol.statistics import SiteEstimates, Statistics
 from daeron_node.questions.at_site import AtSite

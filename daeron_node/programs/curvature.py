@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats
+from daeron_node.model.factors import RESOLUTION, cholesky, recentred, safe_shift
+from daeron_node.model.geometry import Geometry
 from daeron_node.model.level_geometry import LevelGeometry
-from daeron_node.problem.factors import RESOLUTION, cholesky, recentred, safe_shift
-from daeron_node.problem.geometry import Geometry
+from daeron_node.model.metric import Metric
 from daeron_node.programs.levels import (
     LevelFrame,
     level_factor,
@@ -22,7 +23,6 @@ from daeron_node.programs.levels import (
     plain_level_frame,
 )
 from daeron_node.programs.problem import Problem
-from daeron_node.protocol.state import Metric
 from daeron_node.questions.base import from_triangle
 from daeron_node.questions.levels import ByLevel
 

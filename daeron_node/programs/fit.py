@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from daeron_node.arrays import Floats
-from daeron_node.problem.geometry import Geometry
+from daeron_node.model.geometry import Geometry
 from daeron_node.programs.curvature import Curvature, Frame
 from daeron_node.protocol.state import Incumbent
 from daeron_node.questions.expand import Expand, Expansion

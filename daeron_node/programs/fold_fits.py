@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats
+from daeron_node.model.factors import shifted
 from daeron_node.model.splits import FOLDS
-from daeron_node.problem.factors import shifted
 from daeron_node.programs.base import Program, ask
 from daeron_node.programs.curvature import Frame, factorise
 from daeron_node.programs.fit import Fit

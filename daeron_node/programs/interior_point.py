@@ -12,7 +12,7 @@ import numpy as np
 
 from daeron_node.arrays import Floats
 from daeron_node.model.barrier import TO_BOUNDARY, Barrier
-from daeron_node.problem.factors import shifted
+from daeron_node.model.factors import shifted
 from daeron_node.programs.base import Interim, Program, ask
 from daeron_node.programs.curvature import Frame
 from daeron_node.programs.fit import Direction, Fit, Position

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats
+from daeron_node.model.factors import RESOLUTION, cholesky, safe_shift
 from daeron_node.model.level_geometry import LevelFactor
 from daeron_node.model.rows import Rows
-from daeron_node.problem.factors import RESOLUTION, cholesky, safe_shift
 from daeron_node.programs.problem import Problem
 from daeron_node.protocol.shapes import WIDEST_FACTOR
 from daeron_node.questions.levels import ByLevel

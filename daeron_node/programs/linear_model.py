@@ -1,7 +1,6 @@
 """The finish for a built-in loss: choose the penalty, fit, and measure what stands beside the model."""
 
 from daeron_node.arrays import Floats
-from daeron_node.problem.coordinates import with_references
 from daeron_node.programs.base import Interim, Program
 from daeron_node.programs.by_site import site_estimates
 from daeron_node.programs.cross_validation import cross_validate
@@ -9,6 +8,7 @@ from daeron_node.programs.errors import standard_errors
 from daeron_node.programs.holdout import held_out_scores
 from daeron_node.programs.nuisance import minimise_with_nuisance
 from daeron_node.programs.problem import survey
+from daeron_node.protocol.coordinates import with_references
 from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.settings import Settings, why_no_errors
 from daeron_node.protocol.state import Incumbent

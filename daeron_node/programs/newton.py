@@ -8,7 +8,7 @@ quadratic programme, which gives exact zeros.
 import math
 
 from daeron_node.arrays import Floats
-from daeron_node.problem.geometry import Geometry
+from daeron_node.model.geometry import Geometry
 from daeron_node.programs.base import Interim, Program, ask
 from daeron_node.programs.curvature import Curvature, Frame, factorise, plain_frame
 from daeron_node.programs.ending import Ending

@@ -3,8 +3,8 @@
 import numpy as np
 
 from daeron_node.arrays import Floats, Integers
+from daeron_node.model.factors import cholesky
 from daeron_node.model.lbfgs import Solve
-from daeron_node.problem.factors import cholesky
 from daeron_node.programs.problem import Problem
 from daeron_node.questions.base import from_triangle
 from daeron_node.questions.outline import Outline, Parts, probes

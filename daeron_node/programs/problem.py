@@ -8,9 +8,9 @@ import numpy as np
 from daeron_node.arrays import NO_VECTOR, Floats, Integers
 from daeron_node.model.families import make_family
 from daeron_node.model.families.base import Family
-from daeron_node.problem.coordinates import pinned_coordinates, referenced_columns
-from daeron_node.problem.penalty import Penalty
+from daeron_node.model.penalty import Penalty
 from daeron_node.programs.base import Program, ask
+from daeron_node.protocol.coordinates import pinned_coordinates, referenced_columns
 from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import class_count, dimension

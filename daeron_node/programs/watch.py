@@ -10,7 +10,7 @@ import numpy as np
 
 from daeron_node.arrays import Floats
 from daeron_node.errors import DaeronError
-from daeron_node.problem.penalty import Penalty
+from daeron_node.model.penalty import Penalty
 from daeron_node.programs.base import Interim, Iterate, Program, ask, steps
 from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.settings import Settings

@@ -10,17 +10,17 @@ from collections import deque
 import numpy as np
 
 from daeron_node.arrays import Floats, Integers
+from daeron_node.model.factors import shifted
+from daeron_node.model.geometry import Geometry
 from daeron_node.model.lbfgs import Pair, correction, inverse_times
-from daeron_node.problem.factors import shifted
-from daeron_node.problem.geometry import Geometry
-from daeron_node.problem.penalty import soft_threshold
+from daeron_node.model.metric import Metric
+from daeron_node.model.penalty import soft_threshold
 from daeron_node.programs import working_set
 from daeron_node.programs.base import Program, ask
 from daeron_node.programs.fit import Direction, Position
 from daeron_node.programs.preconditioners import Preconditioner, intercept_move
 from daeron_node.programs.problem import Problem
 from daeron_node.programs.working_set import Limits, WorkingSet
-from daeron_node.protocol.state import Metric
 from daeron_node.questions.outline import Outline
 
 _MEMORY_CELLS = 2**22

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import NO_INDICES, Floats, Integers
-from daeron_node.problem.active_set import ActiveSet
-from daeron_node.problem.geometry import Geometry
-from daeron_node.problem.penalty import soft_threshold
+from daeron_node.model.active_set import ActiveSet
+from daeron_node.model.geometry import Geometry
+from daeron_node.model.penalty import soft_threshold
 from daeron_node.programs.base import Program, ask
 from daeron_node.programs.preconditioners import JITTER, Cholesky
 from daeron_node.programs.problem import Problem

@@ -2,8 +2,8 @@
 
 import re
 
-from daeron_node.constraints import parse_constraint
 from daeron_node.errors import InputError
+from daeron_node.model.constraints import parse_constraint
 from daeron_node.model.families import FAMILIES, traits_of
 from daeron_node.protocol.declaration import flag
 from daeron_node.protocol.formula_settings import check_formula

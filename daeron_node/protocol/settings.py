@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import Annotated, Any, NamedTuple
 
-from daeron_node.constraints import FORMS
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_NODES
+from daeron_node.model.constraints import FORMS
 from daeron_node.model.families import FAMILIES
 from daeron_node.protocol.declaration import Group, Setting, fields_of, flag
 

@@ -8,8 +8,9 @@ Records are encoded by position, so new fields go at the end, with a default.
 import re
 from typing import NamedTuple
 
-from daeron_node.arrays import NO_VECTOR, Matrix, Vector
+from daeron_node.arrays import NO_VECTOR, Vector
 from daeron_node.limits import MAX_NAME_LENGTH
+from daeron_node.model.metric import Metric
 from daeron_node.protocol.profiles import Remarks
 from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.statistics import Statistics
@@ -72,16 +73,6 @@ class View(NamedTuple):
             if site.fingerprint and holder is not site and name_order(site.name) < name_order(holder.name):
                 holders[site.fingerprint] = site
         return [site for site in listed if not site.fingerprint or holders[site.fingerprint] is site]
-
-
-class Metric(NamedTuple):
-    """The curvature that steps are scaled by: factor'factor + diag(diagonal), for features less `centre`."""
-
-    centre: Vector  # empty for zeros
-    factor: Matrix
-    diagonal: Vector
-    pinned: tuple[int, ...] = ()  # coordinates that never move: reference levels, or a missing intercept
-    resolution: float = 0.0  # of a factor that is known to less than rounding
 
 
 class Anchor(NamedTuple):

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats, Matrix, Vector
+from daeron_node.model.factors import recentred
 from daeron_node.model.families.base import Family, Smoothing
 from daeron_node.model.linear import LinearObjective
 from daeron_node.model.objective import LARGEST_LOSS, Objective
 from daeron_node.model.rows import Rows
 from daeron_node.model.splits import FOLDS
-from daeron_node.problem.factors import recentred
 from daeron_node.questions.base import expect, linear, to_triangle, triangle_length
 from daeron_node.questions.levels import ByLevel
 from daeron_node.questions.walk import ALL_ROWS, SAMPLED, Linearisation, Walk

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats, Vector
+from daeron_node.model.coded_design import CodedDesign
+from daeron_node.model.design import DenseDesign
 from daeron_node.model.linear import LinearObjective
 from daeron_node.model.objective import Objective
 from daeron_node.model.rows import Rows
 from daeron_node.model.splits import are_frequencies
-from daeron_node.problem.coded_design import CodedDesign
-from daeron_node.problem.design import DenseDesign
 from daeron_node.questions.base import expect
 from daeron_node.questions.typical import typical_sizes, winsorised
 

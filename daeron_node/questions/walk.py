@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import NO_VECTOR, Floats
+from daeron_node.model.design import DenseDesign
 from daeron_node.model.families.base import Derivatives, Smoothing
 from daeron_node.model.globs import Globs, band_for, keeps_curvature
 from daeron_node.model.linear import LinearObjective
 from daeron_node.model.objective import LARGEST_LOSS
 from daeron_node.model.rows import Rows
 from daeron_node.model.splits import FOLDS, fold_weights
-from daeron_node.problem.design import DenseDesign
 
 # How much of a large site goes into an expansion. A small one always uses all its rows.
 ALL_ROWS, SAMPLED_CURVATURE, SAMPLED = range(3)

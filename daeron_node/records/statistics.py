@@ -6,8 +6,8 @@ import numpy as np
 
 from daeron_node.arrays import Integers
 from daeron_node.limits import MAX_COLUMNS
-from daeron_node.problem.coordinates import TextColumn, coordinate_names, referenced_columns
-from daeron_node.problem.penalty import Penalty
+from daeron_node.model.penalty import Penalty
+from daeron_node.protocol.coordinates import TextColumn, coordinate_names, referenced_columns
 from daeron_node.protocol.schema import feature_names
 from daeron_node.protocol.settings import MOST_ERRORS, Settings, kind_of_errors, why_no_errors
 from daeron_node.protocol.shapes import class_count

@@ -10,12 +10,12 @@ from daeron_node.data.options import ReadOptions
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.limits import check_column_count, check_feature_count
+from daeron_node.model.design import as_design
 from daeron_node.model.families import FAMILIES, traits_of
 from daeron_node.model.objective import Objective
-from daeron_node.problem.coordinates import check_references
-from daeron_node.problem.design import as_design
 from daeron_node.profiling.profile import profile_of
 from daeron_node.protocol.checks import NO_ROW_TERMS
+from daeron_node.protocol.coordinates import check_references
 from daeron_node.protocol.schema import Column, Schema, compact, feature_count, feature_names
 from daeron_node.protocol.settings import Settings
 from daeron_node.sums.sites import linear_objective

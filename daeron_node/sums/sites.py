@@ -9,12 +9,12 @@ from daeron_node.arrays import Floats, Integers
 from daeron_node.data.budget import check_cells
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
+from daeron_node.model.design import as_design
 from daeron_node.model.families import make_family
 from daeron_node.model.linear import LinearObjective
 from daeron_node.model.objective import Objective
 from daeron_node.model.rows import FollowUp
 from daeron_node.model.splits import are_frequencies, held_out_weights
-from daeron_node.problem.design import as_design
 from daeron_node.protocol.schema import Schema, level_key, merge, positions
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import class_count, dimension

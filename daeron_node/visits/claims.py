@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.problem.factors import recentred, shifted
+from daeron_node.model.factors import recentred, shifted
 from daeron_node.programs.proof import proven_gap
 from daeron_node.protocol.codec import pack
 from daeron_node.protocol.summaries import Certificate, Claim, Expansion, Summary, Trial

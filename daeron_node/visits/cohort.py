@@ -8,10 +8,10 @@ import numpy as np
 from daeron_node.arrays import NO_VECTOR, Floats
 from daeron_node.model.families import make_family
 from daeron_node.model.families.quantile import Kinked
-from daeron_node.problem.coordinates import pinned_coordinates, translate, with_references
-from daeron_node.problem.penalty import Penalty
+from daeron_node.model.penalty import Penalty
 from daeron_node.programs.problem import Problem
 from daeron_node.protocol.codec import pack
+from daeron_node.protocol.coordinates import pinned_coordinates, translate, with_references
 from daeron_node.protocol.schema import Schema, merge, positions
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import dimension

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import NO_VECTOR, Floats, Integers
+from daeron_node.model.factors import apart, recentred, shifted
 from daeron_node.model.families.base import Smoothing
-from daeron_node.problem.factors import apart, recentred, shifted
 from daeron_node.programs.curvature import Curvature, Frame, factorise
 from daeron_node.programs.fit import Direction, Position
 from daeron_node.programs.newton import newton_direction

@@ -6,11 +6,11 @@ import numpy as np
 
 from daeron_node.arrays import Floats
 from daeron_node.errors import DaeronError, InputError
+from daeron_node.model.factors import RESOLUTION, cholesky, recentred
 from daeron_node.model.families.base import Smoothing
 from daeron_node.model.linear import LinearObjective
 from daeron_node.model.objective import LARGEST_LOSS
 from daeron_node.model.splits import are_frequencies
-from daeron_node.problem.factors import RESOLUTION, cholesky, recentred
 from daeron_node.protocol.schema import Schema, merge, positions
 from daeron_node.protocol.shapes import dimension
 from daeron_node.protocol.summaries import (

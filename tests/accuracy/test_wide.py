@@ -11,9 +11,9 @@ from benchmarks.wide import hashed_texts
 from daeron.lab.simulator.world import World
 from daeron_node.data import sparse as sparse_rows
 from daeron_node.model import linear
-from daeron_node.problem.coordinates import translate
 from daeron_node.programs import fitting, interior_point, wide_directions, working_set
 from daeron_node.programs.analysis import analyse
+from daeron_node.protocol.coordinates import translate
 from daeron_node.protocol.schema import Schema, numbered
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Incumbent

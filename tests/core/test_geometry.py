@@ -2,11 +2,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from daeron_node.problem.factors import triangular
-from daeron_node.problem.geometry import Geometry
-from daeron_node.problem.penalty import Penalty
+from daeron_node.model.factors import triangular
+from daeron_node.model.geometry import Geometry
+from daeron_node.model.metric import Metric
+from daeron_node.model.penalty import Penalty
 from daeron_node.protocol.settings import Settings
-from daeron_node.protocol.state import Metric
 
 SETS = {
     "": lambda x: [],

@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 PACKAGES = ("daeron_node", "coordinator", "daeron")  # each may import those before it
-SOLVER = ("problem", "programs", "questions", "sums", "model.families")
+SOLVER = ("programs", "questions", "sums", "model.families", "model.geometry", "model.active_set")
 
 
 def module_name(path):
@@ -51,12 +51,7 @@ def cycle_among(imports, depth):
 
 @pytest.mark.parametrize("depth", [2, 3, 4])
 def test_no_folders_or_modules_import_each_other(depth):
-    imports = dict(IMPORTS)
-    if depth == 2:
-        # One cycle is left: model/ takes its designs from problem/, which imports protocol/.
-        settings = "daeron_node.protocol.settings"
-        imports[settings] = IMPORTS[settings] - {"daeron_node.model.families"}
-    assert cycle_among(imports, depth) == []
+    assert cycle_among(IMPORTS, depth) == []
 
 
 def test_a_cycle_between_folders_shows_though_no_modules_form_one():
@@ -75,3 +70,8 @@ def test_the_judge_imports_nothing_of_the_solver():
     solver = tuple(f"daeron_node.{folder}" for folder in SOLVER)
     judge = [module for module in IMPORTS if module.startswith("daeron.lab.gap.")]
     assert judge and [name for module in judge for name in IMPORTS[module] if name.startswith(solver)] == []
+
+
+def test_the_model_imports_no_protocol():
+    model = [module for module in IMPORTS if module.startswith("daeron_node.model")]
+    assert [name for module in model for name in IMPORTS[module] if ".protocol" in name] == []

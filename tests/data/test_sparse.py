@@ -16,8 +16,8 @@ from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.data.shard import split_shard
 from daeron_node.errors import InputError
-from daeron_node.problem.coded_design import CodedDesign
-from daeron_node.problem.sparse_design import SparseDesign
+from daeron_node.model.coded_design import CodedDesign
+from daeron_node.model.sparse_design import SparseDesign
 from daeron_node.protocol.codec import pack
 from daeron_node.protocol.schema import column_numbers, feature_names, positions
 from daeron_node.protocol.settings import Settings

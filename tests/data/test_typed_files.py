@@ -12,7 +12,7 @@ from daeron_node.data import design
 from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.errors import InputError
-from daeron_node.problem.design import as_design
+from daeron_node.model.design import as_design
 from daeron_node.protocol.schema import feature_names
 
 FRAME = pd.DataFrame(

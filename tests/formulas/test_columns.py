@@ -9,8 +9,8 @@ import pytest
 from daeron.api.inputs import read_sites
 from daeron.api.options import read_keywords
 from daeron.local.sites import check_sites
-from daeron_node.problem.coordinates import pinned_coordinates
-from daeron_node.problem.design import as_design
+from daeron_node.model.design import as_design
+from daeron_node.protocol.coordinates import pinned_coordinates
 from daeron_node.protocol.schema import feature_count, merge, positions
 from tests.formulas.tables import patients
 

@@ -17,9 +17,9 @@ from daeron.local.sites import check_two_classes
 from daeron_node.data.options import ReadOptions
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.formula.basis import Basis
-from daeron_node.problem.coordinates import check_references
 from daeron_node.programs.base import Steps
 from daeron_node.programs.basis import agree_basis
+from daeron_node.protocol.coordinates import check_references
 from daeron_node.protocol.profiles import Remarks
 from daeron_node.protocol.schema import merge
 from daeron_node.protocol.settings import Settings

@@ -10,8 +10,8 @@ import numpy as np
 
 from daeron.lab.gap.objective import REGRESSIONS, Rows, fitted_intercept, objective
 from daeron_node.arrays import Floats
-from daeron_node.constraints import Constraint, parse_constraint
 from daeron_node.errors import DaeronError
+from daeron_node.model.constraints import Constraint, parse_constraint
 from daeron_node.protocol.settings import Settings
 
 _NEWTON_STEPS = 200  # at each level of smoothing

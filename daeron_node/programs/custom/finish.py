@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.problem.penalty import Penalty
+from daeron_node.model.penalty import Penalty
 from daeron_node.programs.base import Interim, Program
 from daeron_node.programs.custom.level_set import LevelSet
 from daeron_node.programs.custom.line_search import line_search

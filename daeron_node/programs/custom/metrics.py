@@ -6,12 +6,12 @@ from collections import deque
 import numpy as np
 
 from daeron_node.arrays import NO_VECTOR, Floats
+from daeron_node.model.factors import qr_factor
+from daeron_node.model.geometry import Geometry
 from daeron_node.model.lbfgs import Pair, correction, inverse_times
-from daeron_node.problem.factors import qr_factor
-from daeron_node.problem.geometry import Geometry
-from daeron_node.problem.penalty import Penalty
+from daeron_node.model.metric import Metric
+from daeron_node.model.penalty import Penalty
 from daeron_node.programs.custom.oracle import Sample, Scales, room_for
-from daeron_node.protocol.state import Metric
 
 _MOST_DENSE = 1024
 _MOST_PAIRS = 50

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.problem.penalty import Penalty
+from daeron_node.model.penalty import Penalty
 from daeron_node.programs.base import Program, ask
 from daeron_node.questions.probe import Probe
 

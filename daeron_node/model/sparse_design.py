@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from daeron_node.arrays import Floats, Integers
-from daeron_node.problem.design import Design, Rows
+from daeron_node.model.design import Design, Rows
 
 
 class SparseDesign(Design):

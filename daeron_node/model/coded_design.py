@@ -3,7 +3,7 @@
 import numpy as np
 
 from daeron_node.arrays import Floats, Integers
-from daeron_node.problem.design import DenseDesign, Design, Rows
+from daeron_node.model.design import DenseDesign, Design, Rows
 
 
 class CodedDesign(Design):

@@ -1,12 +1,25 @@
 """The part of the objective that no row has a share in: L1, L2 and the constraint."""
 
 import math
+from typing import Protocol
 
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.constraints import FREE, parse_constraint
-from daeron_node.protocol.settings import Settings
+from daeron_node.model.constraints import FREE, parse_constraint
+
+
+class PenaltyOptions(Protocol):
+    """The settings that choose a penalty."""
+
+    @property
+    def l1(self) -> float: ...
+    @property
+    def l2(self) -> float: ...
+    @property
+    def tune(self) -> str: ...
+    @property
+    def constraint(self) -> str: ...
 
 
 def soft_threshold(values: Floats, by: Floats | float) -> Floats:
@@ -16,12 +29,12 @@ def soft_threshold(values: Floats, by: Floats | float) -> Floats:
 class Penalty:
     """A model starts with its intercepts, which nothing here touches."""
 
-    def __init__(self, settings: Settings, intercepts: int = 1, tuned: float = 0.0) -> None:
+    def __init__(self, settings: PenaltyOptions, intercepts: int = 1, tuned: float = 0.0) -> None:
         """`tuned` is the strength of the penalty that is "auto"."""
         self.tuned = tuned
-        if settings.tune:
-            settings = settings._replace(l1=tuned) if settings.tune == "l1" else settings._replace(l2=tuned)
-        self.l1, self.l2, self.constraint = settings.l1, settings.l2, parse_constraint(settings.constraint)
+        self.l1 = tuned if settings.tune == "l1" else settings.l1
+        self.l2 = tuned if settings.tune == "l2" else settings.l2
+        self.constraint = parse_constraint(settings.constraint)
         self.intercepts, self.coefficients = intercepts, slice(intercepts, None)
         self.smooth = not self.l1 and self.constraint == FREE
         self.absent = self.smooth and not self.l2

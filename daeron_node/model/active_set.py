@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from daeron_node.arrays import Floats, Integers
-from daeron_node.problem.factors import Whitening
+from daeron_node.model.factors import Whitening
 
 
 class Inverse(Protocol):

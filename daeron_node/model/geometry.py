@@ -10,10 +10,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from daeron_node.arrays import NO_VECTOR, Floats, Integers
-from daeron_node.problem.active_set import ActiveSet, Inverse
-from daeron_node.problem.factors import RESOLUTION, Whitening, recentred, shifted, whiten
-from daeron_node.problem.penalty import Penalty, soft_threshold
-from daeron_node.protocol.state import Metric
+from daeron_node.model.active_set import ActiveSet, Inverse
+from daeron_node.model.factors import RESOLUTION, Whitening, recentred, shifted, whiten
+from daeron_node.model.metric import Metric
+from daeron_node.model.penalty import Penalty, soft_threshold
 
 
 def euclidean(size: int, intercept: bool) -> Metric:

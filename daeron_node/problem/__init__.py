@@ -1,1 +1,0 @@
-"""Losses, penalties, constraint sets, metrics and step rules."""
