@@ -1,6 +1,7 @@
 """Generated problems that mix the hazards of ordinary tables, judged by independent solvers.
 
     python -m benchmarks.hazards --count 1000
+    python -m benchmarks.hazards --count 1000 --through process
     python -m benchmarks.hazards --count 200 --through custom
     python -m benchmarks.hazards --count 200 --through visits
     python -m benchmarks.hazards --count 200 --through coupled
@@ -8,6 +9,7 @@
 It fails if a proven gap is under the true one, a verdict is wrong, over 1% do not end, or 2% are unchecked:
 no other solver came near enough to have shown a wrong answer.
 
+`process` runs the finish with no nodes, as `fit` does on arrays.
 `custom` writes each loss as a user's class, with no penalty. `visits` has the sites visit in turn under
 --keep-departed, until there is a verdict or for 16 laps; its answers need only be within their proven gap.
 Both leave out the multinomial loss and tables with more columns than rows, and up to 10% may not end.
@@ -40,6 +42,12 @@ def through_nodes(seed):
     return problem, found, world.running()[0].node.role.group.answering.adders[Series.FINISH].number
 
 
+def through_process(seed):
+    problem = hazards.generate(seed)
+    run = finish([(problem.X[rows], problem.y[rows]) for rows in problem.parts], **problem.settings)[2]
+    return problem, run.result, run.exchanges
+
+
 def narrow_problem(seed):
     problems = (hazards.generate(seed + 80_000 * skip, hazards.LOSSES[:8]) for skip in range(100))
     return next(problem for problem in problems if problem.X.shape[0] > problem.X.shape[1])
@@ -64,6 +72,7 @@ def through_coupled(seed):
 
 WAYS = {
     "nodes": through_nodes,
+    "process": through_process,
     "coupled": through_coupled,
     "custom": through_custom,
     "visits": through_visits,
