@@ -28,8 +28,16 @@ from daeron.environment.threads import ONE_THREAD
 
 CONDITIONS = {"calm": [], "kills": [], "slow": ["--slow", "0.01"], "delay": ["--delay", "0.025"]}
 _KILL_EVERY = 5.0
+_LEAST_CALM = 2.0  # seconds with all workers, between two kills
 _FIRST_KILL = 0.25  # or the fastest would finish before it
 _OFFLINE = {"TORCHFT_USE_OTEL": "false", "GLOO_SOCKET_IFNAME": "lo", "RUST_LOG": "error"}
+
+
+def kill_if_due(job: Job, kill_at: float, now: float) -> float:
+    """Returns when the next is due. A slow restart puts it off, or the job could never advance."""
+    if len(job.latest()) < WORKERS:
+        return max(kill_at, now + _LEAST_CALM)
+    return now + _KILL_EVERY if now >= kill_at and job.kill_one() else kill_at
 
 
 def time_to_target(contender: str, condition: str, seed: int, args: argparse.Namespace) -> tuple[float, int]:
@@ -44,8 +52,7 @@ def time_to_target(contender: str, condition: str, seed: int, args: argparse.Nam
                 latest = job.latest()
                 if min(line.accuracy for line in latest) >= args.target:
                     return max(line.time for line in latest) - began, job.steps()
-                if now >= kill_at and job.kill_one():
-                    kill_at = now + _KILL_EVERY
+                kill_at = kill_if_due(job, kill_at, now)
                 time.sleep(0.04)
             return math.inf, job.steps()
 
@@ -71,12 +78,9 @@ def accuracy(args: argparse.Namespace) -> None:
             write_digits(folder := Path(place), by_label=True)
             with Job("daeron", folder, ["--method", method]) as job:
                 kill_at = job.wait_for_start() + _KILL_EVERY
-                # It ends when the next kill would be due, and at least a second after the last one is back.
+                # It ends when the next kill would be due.
                 while (now := time.monotonic()) < kill_at or len(job.killed) < args.kills:
-                    if now >= kill_at and job.kill_one():
-                        kill_at = now + _KILL_EVERY
-                    elif len(job.latest()) < WORKERS:
-                        kill_at = max(kill_at, now + 1)
+                    kill_at = kill_if_due(job, kill_at, now)
                     time.sleep(0.05)
                 ends, steps = [line.accuracy for line in job.latest()], job.steps()
             model, digits = worker.make_model(), worker.Digits(folder)
