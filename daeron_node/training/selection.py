@@ -7,14 +7,20 @@ from daeron_node.training.messages import Singles
 _FRACTION_PER_STEP = 0.011  # of the parameters, at 8 bytes each
 _LARGEST_FRACTION = 0.1
 _LEAST_COUNT = 2**13  # choosing fewer would cost more than sending them
-LARGEST_COUNT = 2**21
+_LARGEST_COUNT = 2**21
+_LARGEST_WHOLE = 2**24  # values, which fill half a message
 _SAMPLE = 2**14
 
 
 def allowance(size: int, steps: int) -> int:
     """The most values that a change of so many steps may have."""
     fraction = min(_FRACTION_PER_STEP * steps, _LARGEST_FRACTION)
-    return min(max(int(fraction * size), _LEAST_COUNT), LARGEST_COUNT)
+    return min(max(int(fraction * size), _LEAST_COUNT), _LARGEST_COUNT)
+
+
+def parting_allowance(size: int) -> int:
+    """For a leaving worker's changes. One with every value needs no places, and so half the bytes."""
+    return size if size <= _LARGEST_WHOLE else _LARGEST_COUNT
 
 
 def extra_delay(size: int) -> float:

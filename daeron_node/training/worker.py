@@ -13,7 +13,7 @@ from daeron_node.training.colleagues import Colleague, Pace, common_rates, mean_
 from daeron_node.training.lead import Lead
 from daeron_node.training.messages import Change, Message, Rates, Singles, Update
 from daeron_node.training.replica import apply
-from daeron_node.training.selection import LARGEST_COUNT, allowance, extra_delay, take_largest
+from daeron_node.training.selection import allowance, extra_delay, parting_allowance, take_largest
 from daeron_node.training.spread import Spread
 from daeron_node.training.squares import Squares, read_halves
 
@@ -211,8 +211,9 @@ class Worker:
 
     def send_all(self) -> None:
         """For a worker that is about to leave: whatever it has kept for later."""
+        no_rates = tuple((0.0,) * count for count in self.terms.rate_counts)
         while self.unsent_steps or self.unsent.any():
-            self._send_change(LARGEST_COUNT, 0, tuple((0.0,) * count for count in self.terms.rate_counts))
+            self._send_change(parting_allowance(self.size), 0, no_rates)
 
     def is_acknowledged(self, now: float) -> bool:
         with self.lock:
