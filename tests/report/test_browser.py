@@ -25,9 +25,8 @@ def test_a_run_with_a_kill_opens_offline_and_names_stay_text(browser, lan_job, t
     assert all(name in text for name in (*COLUMNS, "<b>y</b>"))
     assert browser.evaluate("document.querySelectorAll('script, b').length") == 0
     assert browser.evaluate("document.querySelectorAll('tr.death').length") == 1
-    assert (
-        browser.evaluate("[...document.querySelectorAll('svg')].filter(s => s.clientHeight > 99).length") == 9
-    )
+    drawn = "[...document.querySelectorAll('#over-time svg')].filter(s => s.clientHeight > 99).length"
+    assert browser.evaluate(drawn) == 9
     assert browser.requests() == [page.as_uri()] and browser.complaints() == []
 
 

@@ -31,9 +31,9 @@ def test_damaged_lines_are_left_out(tmp_path):
 def test_the_older_part_comes_first(tmp_path):
     log = EventLog(tmp_path / "a.jsonl", print, limit=500)
     for number in range(50):
-        log.write("count", {"number": number})
+        log.write("loss", {"number": number})
     log.close()
-    numbers = [each["number"] for each in read_events(log.path)]
+    numbers = [each["number"] for each in read_events(log.path) if each["event"] == "loss"]
     assert len(log.path.read_text().splitlines()) < len(numbers) < 50
     assert numbers == list(range(50 - len(numbers), 50))
 
