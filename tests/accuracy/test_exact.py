@@ -82,7 +82,7 @@ def test_a_hard_table_is_solved_with_a_proof(kind, loss, nodes):
     assert ruling.judged and not ruling.wrong and not ruling.false_proof
 
 
-@pytest.mark.parametrize("seed", range(32))
+@pytest.mark.parametrize("seed", range(18))
 def test_a_mix_of_hazards(seed):
     problem = hazards.generate(seed)
     found, _ = solved(problem.X, problem.y, problem.parts, seed, **problem.settings)

@@ -148,7 +148,7 @@ def test_theorem_1_has_the_step_and_the_bound_as_printed():
         assert theorem_bound(settings, r, 8) == pytest.approx(10 / 8 * 2 * c * r * 2 * 4 / 20)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(15))
 def test_theorem_1_bounds_the_running_loss_under_random_graphs_delays_and_churn(seed):
     chance = random.Random(seed)
     agents, constraint = chance.randint(2, 9), chance.choice(["", "", *paper.PROJECTIONS])

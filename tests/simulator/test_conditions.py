@@ -33,7 +33,7 @@ def test_speed_gives_a_node_no_weight(slowness, parts):
 @pytest.mark.parametrize("topology", TOPOLOGIES)
 def test_each_topology_heals_around_deaths_with_no_coordinator(topology):
     X, y = regression()
-    world = sorted_world(X, y, 9, topology=topology)
+    world = sorted_world(X, y, 9, topology=topology, loss="huber")
     world.network = Network(delay=0.05, jitter=0.01, loss=0.2)
     assert world.run(10, lambda: all(host.node.process.job for host in world.running()))
     world.run(1.0)

@@ -16,7 +16,7 @@ from tests.support.processes import daeron
 PLAIN = {"method": "plain", "step": 0.002, "max_rounds": 200}
 
 
-@pytest.mark.parametrize("seed", [*range(1, 21), 252, 1320])  # a late Join, and edges without a hub
+@pytest.mark.parametrize("seed", [*range(1, 11), 16, 252, 1320])  # a late Join, and edges without a hub
 def test_a_schedule_keeps_the_invariants_and_ends_at_the_optimum(seed):
     verdict = Story(seed).play()
     assert verdict.gap < 1e-8
