@@ -63,8 +63,12 @@ class Timing:
         self.calm = 2.5 * timeout * stretch  # before the table rests, where they have
 
     def step_period(self, members: int, size: int) -> float:
-        """Between two of the table's steps. Each sends the whole table, so a large one takes them rarely."""
-        return max(0.01, min(1.2e-3 * members * self.stretch, 2.0), 40 * members * size / _SLOW_LINK)
+        """Between two of the table's steps. Each sends the whole table, so a large one takes them rarely.
+
+        Members often share a few cores, and quicker steps would then hold up a newcomer's join.
+        """
+        for_crowd = max(3e-3 * (min(members, 16) - 4), 1.2e-3 * members * self.stretch)
+        return max(0.01, min(for_crowd, 2.0), 40 * members * size / _SLOW_LINK)
 
     def between_metrics(self, numbers: int) -> float:
         """At the least."""

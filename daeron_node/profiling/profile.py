@@ -14,7 +14,7 @@ _SAMPLED_CELLS = 2**17
 _FEWEST_SAMPLED = 500
 _REPEATED_DIGITS = [int(digit * length) for digit in "789" for length in range(1, 10)]
 _OTHER_CODES = [97, 98, 997, 998, 9997, 9998, 99.9, 99.99, 999.9, 999.25, 32767, 32768, 65535]
-_CODES = np.outer([1, -1], _REPEATED_DIGITS + _OTHER_CODES).ravel()
+_CODES = np.sort(np.outer([1, -1], _REPEATED_DIGITS + _OTHER_CODES).ravel())
 
 
 def profile_of(shard: Shard) -> Profile:
@@ -74,7 +74,8 @@ def _moments(numbers: Floats) -> Moments:
 
 def _codes(numbers: Floats) -> Floats:
     """For each column, the rows that hold a usual code for a missing value, far outside the other values."""
-    suspect = np.isin(numbers, _CODES)
+    # `np.isin` would have each node import numpy.ma, which takes longer than a small fit.
+    suspect = _CODES.take(_CODES.searchsorted(numbers), mode="clip") == numbers
     found = np.zeros(numbers.shape[1])
     for place in np.flatnonzero(suspect.any(axis=0)):
         suspects, others = numbers[suspect[:, place], place], numbers[~suspect[:, place], place]
