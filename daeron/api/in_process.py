@@ -1,5 +1,6 @@
 """A fit of tables that are all in the caller's own process."""
 
+import importlib.util
 import os
 from collections.abc import Iterator, Sequence
 
@@ -13,7 +14,7 @@ from daeron_node.protocol.profiles import Profile, Remarks
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Incumbent
 from daeron_node.sums.driver import Run
-from daeron_node.sums.in_process import exchanges
+from daeron_node.sums.in_process import exchanges, is_worth_threads
 from daeron_node.sums.sites import placed_objectives
 
 
@@ -42,7 +43,14 @@ class InProcessFit(FitWithoutNodes):
         self.rows = {objective.site: objective.rows for objective in self.objectives}
 
     def _exchanges(self, run: Run[Incumbent]) -> Iterator[object]:
-        return exchanges(run, self.objectives, threads=os.cpu_count() or 1)
+        if is_worth_threads(self.objectives) and importlib.util.find_spec("threadpoolctl"):
+            from threadpoolctl import threadpool_limits
+
+            # The sites share the cores. With BLAS threads on top, they would take half as long again.
+            with threadpool_limits(1):
+                yield from exchanges(run, self.objectives, threads=os.cpu_count() or 1)
+        else:
+            yield from exchanges(run, self.objectives)
 
     def _work(self) -> list[Work]:
         return [work_of(objective) for objective in self.objectives]

@@ -15,19 +15,22 @@ T = TypeVar("T")
 _CELLS_FOR_THREADS = 2**19  # at each site; with fewer, the threads mostly wait for Python's lock
 
 
+def is_worth_threads(objectives: Sequence[Objective]) -> bool:
+    cells = sum(objective.cells for objective in objectives)
+    return 1 < len(objectives) < cells / _CELLS_FOR_THREADS
+
+
 def exchanges(run: Run[T], objectives: Sequence[Objective], threads: int = 1) -> Iterator[Interim | None]:
     """Answers one question at a time, and then gives the program's new model, if it has one.
 
     The objectives have been placed in one job's coordinates.
     """
-    cells = sum(objective.cells for objective in objectives)
-    is_heavy = threads > 1 and 1 < len(objectives) < cells / _CELLS_FOR_THREADS
     with ThreadPoolExecutor(threads) as pool:
         while (question := run.request) is not None:
             if isinstance(question, Steps):
                 raise TypeError("a method's steps need nodes")
             answer = partial(answer_vector, question)
-            answers = pool.map(answer, objectives) if is_heavy else map(answer, objectives)
+            answers = pool.map(answer, objectives) if threads > 1 else map(answer, objectives)
             total = next(answers)
             for vector in answers:
                 total += vector
