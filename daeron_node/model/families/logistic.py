@@ -25,16 +25,22 @@ class Logistic(Family):
     def derivatives(
         self, scores: Floats, target: Floats, smoothing: Smoothing, dual: Floats | None = None
     ) -> Derivatives:
+        # In place where it can be: on a large site, fresh memory costs more than the arithmetic.
         margins = scores * target
-        odds = np.exp(-np.abs(margins))
-        likelier = 1 / (1 + odds)
+        odds = np.copysign(margins, -1)
+        np.exp(odds, out=odds)
+        likelier = 1 + odds
+        np.reciprocal(likelier, out=likelier)
         rarer = odds * likelier
-        errors = np.minimum(margins, 0)
-        curvature = rarer * likelier
+        first = np.where(margins < 0, likelier, rarer)
+        first *= -target
+        errors = np.minimum(margins, 0, out=margins)
+        curvature = np.multiply(rarer, likelier, out=rarer)
         if smoothing.damping:  # a row far on the wrong side pulls at full strength, with nothing to temper it
             curvature = np.maximum(curvature, -0.1 * smoothing.damping * errors / (1 + errors * errors))
-        first = -np.maximum(likelier * (margins < 0), rarer) * target  # `np.where` takes twice as long
-        return Derivatives(np.log1p(odds) - errors, first, curvature)
+        losses = np.log1p(odds, out=odds)
+        losses -= errors
+        return Derivatives(losses, first, curvature)
 
     def changes(self, scores: Floats, moves: Floats, target: Floats, width: float) -> Floats:
         margins = scores * target
