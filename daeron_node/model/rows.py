@@ -1,7 +1,7 @@
 """Some of a site's rows behind a column of ones, and the weighted means that are taken over them."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -113,18 +113,22 @@ class Rows:
             yield (block[:, :, None] * first[part].reshape(len(part), 1, -1)).reshape(len(part), -1)
 
     def blocks(self, roots: Floats, offset: Floats, stride: int) -> Iterator[tuple[slice, Floats]]:
-        """The rows written out, with `offset` added to their features, and each times its root."""
+        """The rows written out, with `offset` added to their features, and each times its root.
+
+        Each block overwrites the last, since fresh memory is slow, above all on Dask's workers.
+        """
+        order: Literal["C", "F"] = "C" if self.matrix is None else "F"
+        space = np.empty((min(stride, len(roots)), self.size), order=order)
         for start in range(0, len(roots), stride):
             part = slice(start, start + stride)
-            block = self._written_out(part, offset)
+            block = space[: len(roots[part])]
+            self._write_out(part, offset, block)
             block *= roots[part, None]
             yield part, block
 
-    def _written_out(self, part: slice, offset: Floats) -> Floats:
+    def _write_out(self, part: slice, offset: Floats, block: Floats) -> None:
         if self.matrix is not None:
-            return self.matrix[part] + (np.append(0.0, offset) if len(offset) else 0.0)
-        features = self.design.take(part).dense()
-        block = np.empty((len(features), self.size))
-        block[:, 0] = 1.0
-        np.add(features, offset if len(offset) else 0.0, out=block[:, 1:])
-        return block
+            np.add(self.matrix[part], np.append(0.0, offset) if len(offset) else 0.0, out=block)
+        else:
+            block[:, 0] = 1.0
+            np.add(self.design.take(part).dense(), offset if len(offset) else 0.0, out=block[:, 1:])
