@@ -75,4 +75,6 @@ def test_the_schedules_fill_the_disk():
     lines = []
     for seed in range(3):
         Story(seed, lines.append).play()
-    assert any("DISK FULL" in line for line in lines)
+        if any("DISK FULL" in line for line in lines):
+            return
+    pytest.fail("no schedule filled the disk")

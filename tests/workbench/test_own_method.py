@@ -41,8 +41,9 @@ def test_the_example_repeats_itself_and_ranks_alike_on_processes(tmp_path):
     for each in read_study(str(path)).trials:
         assert worker.run("", each.flags, [], each.seed, "") == store.load(each)
     real = study(path, "--out", tmp_path / "real", "--processes", "--workers", 3)
-    assert ranking(simulated) == ["default", "mine", "dgd"]
-    assert ranking(real)[-1] == "dgd"  # the other two are close enough for the machine's load to decide
+    # This ranks the nodes' own iterates. The default's are still gossiping when its exact model is published.
+    assert ranking(real) == ranking(simulated) == ["mine", "default", "dgd"]
+    assert simulated["default"]["published_gap"]["median"] < 1e-12
 
 
 def test_a_class_is_a_keyword_of_fit():
