@@ -233,19 +233,24 @@ class Story:
             if host.node is None and (needed or self.chance.random() < 0.7):
                 world.start(host.name)
 
+    def _storm(self, seconds: float) -> None:
+        """Starts the job, and strikes it with faults at random times."""
+        world = self.world
+        world.start_coordinator(grace=0.0)
+        for _ in range(self.count):
+            self._add_node()
+        self._plan_full_disks(seconds)
+        while world.now < seconds:
+            world.run(self.chance.expovariate(2.5), self._look)
+            self._strike()
+
     def play(self) -> Verdict:
         """Raises Violation if an invariant breaks, or if the job doesn't end at the optimum."""
         world = self.world
         self._note(
             f"{self.count} nodes, {self.hubs} of them hubs, {world.settings.loss}, {world.settings.topology}"
         )
-        world.start_coordinator(grace=0.0)
-        for _ in range(self.count):
-            self._add_node()
-        self._plan_full_disks(_STORMY_SECONDS)
-        while world.now < _STORMY_SECONDS:
-            world.run(self.chance.expovariate(2.5), self._look)
-            self._strike()
+        self._storm(_STORMY_SECONDS)
         calm_from = world.now
         self._calm()
         if not world.run(_CALM_SECONDS, world.is_settled):

@@ -88,13 +88,7 @@ class VisitStory(Story):
         """Raises Violation if an invariant breaks, or if the visits don't lead to the pooled optimum."""
         world = self.world
         self._note(f"{self.count} sites, {world.settings.loss}")
-        world.start_coordinator(grace=0.0)
-        for _ in range(self.count):
-            self._add_node()
-        self._plan_full_disks(_STORMY_SECONDS)
-        while world.now < _STORMY_SECONDS:
-            world.run(self.chance.expovariate(2.5), self._look)
-            self._strike()
+        self._storm(_STORMY_SECONDS)
         world.network, calm_from = Network(), world.now
         world.run(0.2)
         self._note("CALM")
