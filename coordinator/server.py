@@ -126,6 +126,7 @@ class Server:
         self.archive, self.signals, self.echo, self.monitor = archive, signals, echo, monitor
         self.closings = self.router.get_monitor_socket(zmq.EVENT_DISCONNECTED)
         self.next_beat, self.next_check, self.earliest_check = 0.0, math.inf, 0.0
+        self.closed_routes: list[bytes] = []
         self.finished = False
         self.unstored = ""  # why, once it has finished
 
@@ -143,7 +144,7 @@ class Server:
                 self.relay.tidy(time.monotonic())
                 if self.monitor is not None:
                     self.monitor.beat(self._readings(), registry.settings.timeout)
-            wake = min(registry.wake, self.archive.due, self.next_check)
+            wake = 0.0 if self.closed_routes else min(registry.wake, self.archive.due, self.next_check)
             wait = math.ceil(1000 * min(max(wake - time.monotonic(), 0), 1))
             for source, _ in poll([(source, POLLIN) for source in watched], wait):
                 if source is self.router:
@@ -156,6 +157,8 @@ class Server:
                     self.signals.woke(source)
             if time.monotonic() >= self.next_check:
                 self._check_connections()
+            if self.closed_routes:
+                self._report_closed_routes()
             self._carry_out(registry.tick(time.monotonic()))
             self.archive.store_if_due(time.monotonic())
             for reply in self.archive.custody.retry(time.monotonic()):
@@ -181,6 +184,13 @@ class Server:
         pause = max(0.05, 0.001 * len(self.registry.roster.by_name))
         self.next_check, self.earliest_check = math.inf, time.monotonic() + pause
         self._carry_out(self.registry.check_connections())
+
+    def _report_closed_routes(self) -> None:
+        """Sending fails as soon as a node has gone, while its farewell may still be in the queue."""
+        routes, self.closed_routes = self.closed_routes, []
+        self._read()
+        for route in routes:
+            self._carry_out(self.registry.connection_closed(route))
 
     def _readings(self) -> list[Reading]:
         overview = self.registry.overview()
@@ -271,6 +281,6 @@ class Server:
             self.router.send_multipart((route, data), NOBLOCK)
         except zmq.ZMQError as error:
             if error.errno == zmq.EHOSTUNREACH:
-                self._carry_out(self.registry.connection_closed(route))
+                self.closed_routes.append(route)
             elif error.errno != zmq.EAGAIN:
                 raise
