@@ -11,8 +11,8 @@ import statsmodels.formula.api as smf
 
 import daeron as api
 from tests.api.test_readme import ROOT, run_block
-from tests.processes.helpers import one_message, stored_model
-from tests.support.processes import daeron, read_log, wait_until
+from tests.processes.helpers import one_message, stored_model, with_prelude
+from tests.support.processes import daeron, read_log
 
 
 def test_the_manuals_study(tmp_path):
@@ -74,17 +74,25 @@ def test_a_refusal_names_the_cause_and_the_way_out(rows, tmp_path, flags, words)
     one_message(daeron("run", rows, *flags.split(), "--out", tmp_path / "out"), *words)
 
 
+DIES_AT_THE_THIRD_FOLD = """
+import os
+from daeron_node.questions.expand import Expand
+answer = Expand.answer
+Expand.answer = lambda self, rows: os.kill(os.getpid(), 9) if self.fold == 3 else answer(self, rows)
+"""
+
+
 def test_a_node_that_is_killed_during_cross_validation_is_in_no_score(job, rows):
     frame = pd.read_csv(rows)
     job.coordinator("--loss", "multinomial", "--l2", "auto", "--holdout", 0.2, "--min-nodes", 3)
     for at, name in enumerate("abc"):
         frame[at::3].to_csv(job.folder / f"{name}.csv", index=False)
-        job.node(name, job.folder / f"{name}.csv", "--delay-ms", 5)
-    log = job.out / "coordinator.jsonl"
-    wait_until(lambda: any(line["estimated_gap"] < 1e-4 for line in read_log(log, "model")))
-    job.end("c")
+        prefix = with_prelude(DIES_AT_THE_THIRD_FOLD) if name == "c" else ()
+        job.node(name, job.folder / f"{name}.csv", prefix=prefix)
+    assert job.processes["c"].wait(60) == -9
     model = job.converged("ab")["model"]
-    assert not [line for line in read_log(log, "model") if line["verdict"] and line["nodes"] == 3]
+    models = read_log(job.out / "coordinator.jsonl", "model")
+    assert not [line for line in models if line["verdict"] and line["nodes"] == 3]
     assert list(model["holdout"]["sites"]) == model["members"] == ["a", "b"]
 
 

@@ -89,9 +89,9 @@ class Job:
     def coordinator(self, *words, out=None):
         return self.start("coordinator", "coordinator", "--bind", self.join, "--out", out or self.out, *words)
 
-    def node(self, name, data, *words, out=None):
+    def node(self, name, data, *words, out=None, prefix=()):
         flags = ["--join", self.join, "--name", name, "--data", data, "--out", out or self.out]
-        return self.start(name, "node", *flags, *words)
+        return self.start(name, "node", *flags, *words, prefix=prefix)
 
     def end(self, *names, number=signal.SIGKILL):
         for name in names:
