@@ -169,6 +169,15 @@ def test_hazards(seed):
     assert found.verdict == "converged" and ruling.judged and not (ruling.wrong or ruling.false_proof)
 
 
+@pytest.mark.parametrize("seed", [8, 15, 23])
+def test_the_gap_holds_in_a_valley_that_is_nearly_flat(seed):
+    """Redundant levels, powers of a year, and two timestamps a minute apart; each with a wild target."""
+    problem, found, _ = custom.fit_hazard(hazards.generate(seed, hazards.LOSSES[:8]))
+    assert (
+        found.verdict == "converged" and not hazards.judge(problem, found.best, found.gap, True).false_proof
+    )
+
+
 class Mirrored:
     """The first unknown is about the last column, which a site at the origin can't show."""
 

@@ -16,7 +16,7 @@ from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Incumbent
 
 _EXACT = 1e-9
-_LOOSEST = 1e-4  # where the objective's own rounding allows no smaller gap
+_LOOSEST = 3e-6  # where the objective's own rounding allows no smaller gap
 _MOST_ATTEMPTS = 100
 _UNBOUNDED = 1e90
 
@@ -44,7 +44,7 @@ def fit_custom(settings: Settings, size: int, start: Floats | None) -> Program[I
         is_enclosed = yield from search.enclose(aim)
         if is_enclosed:
             return search.conclude(aim)
-        if search.gained < 10 * aim:
+        if search.gained < 2 * aim:
             failures += 1
             search.metric = new_metric(search.scales)
         elif search.gained > 1e3 * aim:
@@ -148,13 +148,14 @@ class Search:
         return level_set.is_empty
 
     def conclude(self, aim: float) -> Incumbent:
-        """The cuts vouch for a mean of the samples, each of which is about `aim` from the best point."""
+        """The cuts vouch for a mean of the samples, and no sample was lower than `oracle.least`."""
         value = self.best.value
         # Only a wrong subgradient, or a function that isn't convex, can have had a lower value.
         if value - self.oracle.least > 2 * aim + 1e-6 * abs(value):
             return self.incumbent("gave up", None)
+        gap = 2 * aim + value - self.oracle.least
         is_zero = abs(value) <= 1e3 * self.rounding()
-        return self.incumbent("converged", 0.0 if is_zero else 2 * aim / abs(value))
+        return self.incumbent("converged", 0.0 if is_zero else gap / abs(value))
 
     def incumbent(self, verdict: str, gap: float | None) -> Incumbent:
         model = np.append(0.0, self.best.point)

@@ -13,8 +13,7 @@ from daeron_node.arrays import Floats, Mask
 from daeron_node.programs.custom.metrics import DenseMetric, LimitedMetric
 from daeron_node.programs.custom.oracle import Oracle, Sample, Scales, room_for
 
-# A set that starts this many widths away counts as empty, since rounding alone can tilt a cut that much.
-_FAR = 1e3
+_TILT = 1e-14
 _PARALLEL = 1e-14
 
 
@@ -31,8 +30,10 @@ class Projection:
     Lengths are in the metric, and so those of `whitened`.
     """
 
-    def __init__(self, metric: DenseMetric | LimitedMetric, size: int) -> None:
+    def __init__(self, metric: DenseMetric | LimitedMetric, widths: Floats) -> None:
+        size = len(widths)
         self.metric = metric
+        self.widths = widths
         self.whitened = np.zeros(size)
         self.is_stuck = False  # the last halfspace contradicts the others, as far as rounding can tell
         # Of the halfspaces that bind, each scaled to a whitened normal of length 1:
@@ -67,7 +68,7 @@ class Projection:
             step = min(full, float(room.min(initial=np.inf)))
             if not step < math.inf:
                 self.is_stuck = True
-                return Halfspace(normal - multiples @ self.normals, offset - float(multiples @ self.offsets))
+                return self._cancelled(Halfspace(normal, offset), -multiples)
             self.whitened = self.whitened - step * across
             self.multipliers = np.maximum(self.multipliers - step * multiples, 0.0)
             multiplier += step
@@ -83,6 +84,19 @@ class Projection:
         grown[:, -1] = np.append(-multiples, 1.0) / distance
         self.to_normals = grown
         return Halfspace(self.multipliers @ self.normals, float(self.multipliers @ self.offsets))
+
+    def _cancelled(self, halfspace: Halfspace, weights: Floats) -> Halfspace:
+        """The mean of halfspaces whose normals cancel. The weights are refined outside the metric, which kinks
+        make too ill-conditioned for the last digits."""
+        scaled = (self.normals * self.widths).T * weights
+        remainder = (halfspace.normal + weights @ self.normals) * self.widths
+        lengths = np.linalg.norm(scaled, axis=0) + 1e-300
+        weights = weights * np.maximum(
+            1 - np.linalg.lstsq(scaled / lengths, remainder, rcond=None)[0] / lengths, 0
+        )
+        return Halfspace(
+            halfspace.normal + weights @ self.normals, halfspace.offset + float(weights @ self.offsets)
+        )
 
     def _drop(self, at: int) -> None:
         """A reflection makes the direction that only this normal spans the basis's last."""
@@ -105,10 +119,12 @@ class LevelSet:
         self.centre = centre
         self.aim = aim
         self.scales = scales
-        self.projection = Projection(metric, len(centre))
+        self.projection = Projection(metric, scales.widths)
         self.subgradients = np.zeros((0, len(centre)))
         self.offsets = np.zeros(0)
         self.is_empty = False
+        # A set that starts this many widths away counts as empty, since rounding can tilt a cut that much.
+        self.far = max(aim / (_TILT * scales.rise * math.sqrt(len(centre))), 1e3)
         # Every cut so far rises along any allowed move of these unknowns, so they can be left out.
         self.is_held = np.ones(len(centre), dtype=np.bool_)
         self.total = oracle.penalty.constraint.total
@@ -154,11 +170,11 @@ class LevelSet:
             if excess <= self.aim / 10:
                 return move
             mean = self.projection.add(halfspace)
-            self.is_empty = -mean.offset > _FAR * float(np.linalg.norm(mean.normal * self.scales.widths))
+            self.is_empty = -mean.offset > self.far * float(np.linalg.norm(mean.normal * self.scales.widths))
             if self.is_empty or self.projection.is_stuck:
                 return None
             if len(self.projection.offsets) > room_for(len(move)):  # their mean has the same nearest point
-                self.projection = Projection(self.projection.metric, len(move))
+                self.projection = Projection(self.projection.metric, self.scales.widths)
                 self.projection.add(mean)
         return move
 

@@ -31,8 +31,9 @@ class Sample(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """For each unknown, a move that changes the value by about a given rise."""
+    """For each unknown, a move that changes the value by about `rise`."""
 
+    rise: float
     widths: Floats
     derivatives: Floats  # their sizes at the ends of such moves
 
@@ -71,7 +72,7 @@ class Oracle:
         lower, upper, total, radius = self.penalty.constraint
         widest = min(upper - lower, total or radius or math.inf, 1e100)
         widths = np.minimum(guess, widest)
-        found = Scales(widths, rise / widths)
+        found = Scales(rise, widths, rise / widths)
         signs = np.random.default_rng(0).choice((-1.0, 1.0), size=(2, len(widths)))
         signs = np.vstack((signs, -signs)) * np.linspace(0.5, 1.0, len(widths))
         for attempt in range(_SCALING_PASSES):
@@ -82,7 +83,7 @@ class Oracle:
                 continue
             derivatives = np.abs([*finite, centre.subgradient]).max(axis=0) + self.penalty.l1
             is_flat = derivatives == 0
-            found = Scales(widths, np.where(is_flat, rise / widths, derivatives))
+            found = Scales(rise, widths, np.where(is_flat, rise / widths, derivatives))
             # Between the powers that suit a kink and a parabola.
             factors = (rise / (widths * found.derivatives)) ** (2 / 3)
             limit = _LARGEST_RESCALING ** (1 - attempt / _SCALING_PASSES)  # or an exponential would swing
