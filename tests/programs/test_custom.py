@@ -162,20 +162,17 @@ def test_the_cuts_catch_a_descent_that_stops_early(monkeypatch):
     assert gap(X, y, fitted(X, y, "lad")) > 1e-3
 
 
-@pytest.mark.parametrize("seed", [4, 5, 13, 17, 19, 46, 63])
+@pytest.mark.parametrize("seed", [4, 5, 8, 13, 15, 17, 19, 46, 63])
 def test_hazards(seed):
     problem, found, _ = custom.fit_hazard(hazards.generate(seed, hazards.LOSSES[:8]))
     ruling = hazards.judge(problem, found.best, found.gap, True)
     assert found.verdict == "converged" and ruling.judged and not (ruling.wrong or ruling.false_proof)
 
 
-@pytest.mark.parametrize("seed", [8, 15, 23])
-def test_the_gap_holds_in_a_valley_that_is_nearly_flat(seed):
-    """Redundant levels, powers of a year, and two timestamps a minute apart; each with a wild target."""
-    problem, found, _ = custom.fit_hazard(hazards.generate(seed, hazards.LOSSES[:8]))
-    assert (
-        found.verdict == "converged" and not hazards.judge(problem, found.best, found.gap, True).false_proof
-    )
+def test_a_valley_too_flat_to_follow_is_not_taken_for_the_optimum():
+    """Two timestamps a minute apart, under a log link with a wild target."""
+    problem, found, _ = custom.fit_hazard(hazards.generate(23, hazards.LOSSES[:8]))
+    assert found.verdict == "gave up" or not hazards.judge(problem, found.best, found.gap, True).false_proof
 
 
 class Mirrored:

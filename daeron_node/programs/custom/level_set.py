@@ -86,8 +86,8 @@ class Projection:
         return Halfspace(self.multipliers @ self.normals, float(self.multipliers @ self.offsets))
 
     def _cancelled(self, halfspace: Halfspace, weights: Floats) -> Halfspace:
-        """The mean of halfspaces whose normals cancel. The weights are refined outside the metric, which kinks
-        make too ill-conditioned for the last digits."""
+        """The mean of halfspaces whose normals cancel. The weights are refined outside the metric,
+        which kinks make too ill-conditioned for the last digits."""
         scaled = (self.normals * self.widths).T * weights
         remainder = (halfspace.normal + weights @ self.normals) * self.widths
         lengths = np.linalg.norm(scaled, axis=0) + 1e-300
