@@ -116,7 +116,7 @@ class Hub:
                 round=method.round,
                 rest=method.for_edge(link.identity.process_id, now),
                 view=None if link.has_view else view,
-                plan=None if link.plan_version >= plan.version else plan,
+                plan=None if link.has_view and link.plan_version >= plan.version else plan,
             )
         self.process.send(link.identity.address, message)
 

@@ -4,6 +4,7 @@ import pytest
 
 from daeron.local.cluster import LocalCluster
 from daeron_node.data.synthetic import paper_shard
+from daeron_node.protocol.messages import Downlink, Envelope
 from daeron_node.protocol.settings import Settings
 from tests.paper.networks import paper_gap, run_to_round, settle, start_world
 from tests.support.processes import read_log, wait_until
@@ -54,3 +55,14 @@ def test_an_edge_that_moves_to_another_hub_has_nothing_counted_twice(hub):
     for host in world.running():
         assert 0.9 * computed < host.node.learner.method.memory.total[-1] <= computed
     assert paper_gap(set(range(9)) - {hub}, model) < 0.01
+
+
+def test_an_edge_is_counted_again_after_a_late_word_that_it_is_not():
+    world = start_world(Settings(), 3, hubs=2)
+    settle(world)
+    world.run(1)  # until the plan stays as it is
+    edge = world.hosts["node-2"].node
+    hub = world.at_address[edge.role.hub].node.process
+    edge.receive(Envelope(hub.job, hub.identity, Downlink()), world.now)
+    assert not edge.role.counted
+    assert world.run(5, lambda: edge.role.counted)
