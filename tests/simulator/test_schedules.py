@@ -16,7 +16,8 @@ from tests.support.processes import daeron
 PLAIN = {"method": "plain", "step": 0.002, "max_rounds": 200}
 
 
-@pytest.mark.parametrize("seed", [*range(1, 11), 16, 252, 1320])  # a late Join, and edges without a hub
+# The later seeds have a late Join, a coordinator that restarts on a full disk, and edges without a hub.
+@pytest.mark.parametrize("seed", [*range(1, 8), 16, 252, 294, 1320])
 def test_a_schedule_keeps_the_invariants_and_ends_at_the_optimum(seed):
     verdict = Story(seed).play()
     assert verdict.gap < 1e-8

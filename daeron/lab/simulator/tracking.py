@@ -38,6 +38,7 @@ class TrackingAuditor:
         self.world, self.checks = world, 0
         self.current_at = 0.0  # when there was last a new model, or an excuse for the old one
         self.led_since = math.inf
+        self.registry = world.registry
         self.members: tuple[str, ...] = ()
         self.members_since = math.inf
         self.judged: Snapshot | None = None
@@ -53,7 +54,9 @@ class TrackingAuditor:
         """To be called every few milliseconds, as `World.run` calls its `until`."""
         world, snapshot, timeout = self.world, self.world.stored.snapshot, self.world.settings.timeout
         awake = [host for host in world.running() if host.paused_until <= world.now]
-        if snapshot is None or not self._is_sound(awake):
+        # A new coordinator begins with what the disk had room for.
+        has_restarted, self.registry = world.registry is not self.registry, world.registry
+        if snapshot is None or has_restarted or not self._is_sound(awake):
             self.current_at = self.members_since = self.led_since = world.now
             return False
         # A short pause need not be noticed.
