@@ -72,6 +72,7 @@ class AgentNode(Node):
         self.pushes.least_period = self.step_period()
         if isinstance(method := self.learner.method, PushedTracking):
             method.wait = self.pushes.wait
+            method.has_loss = self.pushes.loss is not None
         return super().take_task(now)
 
     def step_period(self) -> float:

@@ -34,7 +34,7 @@ class Pushes(Objective):
         self.rows, self.weight, self.cells, self.profile = 1, 1.0, dimension, Profile()
         self.unused: Batch | None = None
         self.mean = np.zeros(1 + dimension)  # a model begins with an intercept, which stays 0
-        self.loss = 0.0
+        self.loss: float | None = None
         self.pushed_at = -math.inf
         self.wait = 0.0  # the usual time between two pushes
         self.is_current = False
@@ -61,4 +61,4 @@ class Pushes(Objective):
             self.unused = None
             self.mean = np.append(0.0, batch.total / batch.size)
             self.loss = self.loss if batch.loss is None else batch.loss
-        return self.loss if self.is_current else math.nan, self.mean
+        return (self.loss or 0.0) if self.is_current else math.nan, self.mean

@@ -21,6 +21,7 @@ class PushedTracking(TableTracking):
         self.gain = PushedGain()
         self.pushers = 0.0
         self.wait = 0.0  # the usual time between two of this agent's pushes
+        self.has_loss = False  # its program has given one
 
     @property
     def needs_metric(self) -> bool:
@@ -34,7 +35,8 @@ class PushedTracking(TableTracking):
         if not found.is_finite:  # nothing was pushed lately
             return Pull(np.zeros(len(found.model) + 1), 0.0, self.played_at)
         share = 1 / self._count_pushers()
-        return Pull(share * np.append(found.gradient, 1.0), share * found.value, self.played_at)
+        loss = found.value if self.has_loss else self.loss or 0.0  # which leaves the mean to the others
+        return Pull(share * np.append(found.gradient, 1.0), share * loss, self.played_at)
 
     def _count_pushers(self) -> float:
         """So that a step goes as far when some are cut off or push nothing. It changes over a few lags."""

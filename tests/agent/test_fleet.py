@@ -6,6 +6,7 @@ import pytest
 import daeron
 from daeron.lab.simulator.fleet import Fleet
 from daeron_node.agent.leader import AgentLeader
+from daeron_node.agent.pushes import Batch
 from daeron_node.protocol.settings import Settings
 from tests.support import chase
 from tests.support.reference import objective
@@ -155,3 +156,12 @@ def test_one_that_stops_pushing_stops_counting():
     assert fleet.run(4, lambda: fleet.now > 1 and distance(fleet, 4) < 1e-2)
     is_pushing[0] = False
     assert fleet.run(4, lambda: distance(fleet, 1) < 1e-2) and len(fleet.points()) == 3
+
+
+def test_an_agent_that_gives_no_loss_is_left_out_of_the_mean():
+    fleet = resting_fleet(np.zeros((3, 2)))
+    fleet.run(0.5)
+    for name, loss in (("a0", 2.0), ("a1", 4.0)):
+        fleet.agent(name).push(Batch(np.zeros(2), 1, loss), fleet.now)
+    fleet.run(1.5)
+    assert fleet.registry.snapshot.incumbent.loss == pytest.approx(3.0, rel=1e-3)
