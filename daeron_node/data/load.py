@@ -67,14 +67,14 @@ def open_memory(X: Any, y: Any, options: ReadOptions, notify: Notify, **terms: A
     given = terms | {"target": target}
     apart = {role: values for role, values in given.items() if values is not None}
     if shard := _wrap_clean_array(X, apart, options):
-        return _finished(_with_tiny_columns_named(shard, notify))
+        return _finished(_unless_tiny(shard))
     return _opened(read_memory(X, Selection(options, notify, apart=apart)), options, contextlib.nullcontext)
 
 
 def _opened(table: Table, options: ReadOptions, naming: Callable[[], AbstractContextManager[None]]) -> Opened:
     def shard(basis: Basis) -> Shard:
         with naming():
-            return _with_tiny_columns_named(shard_of(table, options, basis), table.notify)
+            return _unless_tiny(shard_of(table, options, basis))
 
     with naming():
         table = chosen_rows(table, options)
@@ -116,21 +116,21 @@ def _wrap_clean_array(X: Any, apart: Apart, options: ReadOptions) -> Shard | Non
     return narrow._replace(features=features, schema=numbered(narrow.schema, X.shape[1]))
 
 
-def _with_tiny_columns_named(shard: Shard, notify: Notify) -> Shard:
-    """Only a warning, since other sites may have larger values in the column."""
+def _unless_tiny(shard: Shard) -> Shard:
+    """The squares of such a column underflow, and the fit would take it for zeros."""
     tiny = [shard.schema.target] * len(_tiny_columns(shard.target[:, None]))
     if isinstance(shard.features, np.ndarray) and (places := _tiny_columns(shard.features)):
         tiny += map(feature_names(shard.schema).__getitem__, places)
     if tiny:
-        notify(
-            f"warning: every value of {listed(tiny, 6)} is under {LEAST_MAGNITUDE:g} in size, "
-            "so the fit may overflow; save such a column in smaller units"
+        raise InputError(
+            f"every value of {listed(tiny, 6)} is under the limit of {LEAST_MAGNITUDE:g} in size; "
+            "save such a column in smaller units"
         )
     return shard
 
 
 def _tiny_columns(values: Floats) -> list[int]:
-    glance = np.abs(values[:: len(values) // 8 + 1]).max(axis=0)
+    glance = np.abs(values[:: len(values) // 256 + 1]).max(axis=0)
     suspects = np.flatnonzero((glance > 0) & (glance < LEAST_MAGNITUDE)).tolist()
     return [place for place in suspects if np.abs(values[:, place]).max() < LEAST_MAGNITUDE]
 

@@ -3,14 +3,15 @@
 import numpy as np
 import pytest
 
+from daeron_node.errors import InputError
 from daeron_node.limits import LEAST_MAGNITUDE, MAX_MAGNITUDE
 from tests.simulator.worlds import solved
 from tests.support import reference
 
 
 @pytest.mark.parametrize("loss", ["lad", "squared"])
-@pytest.mark.parametrize("x_unit", [LEAST_MAGNITUDE, MAX_MAGNITUDE])
-@pytest.mark.parametrize("y_unit", [LEAST_MAGNITUDE, MAX_MAGNITUDE])
+@pytest.mark.parametrize("x_unit", [10 * LEAST_MAGNITUDE, MAX_MAGNITUDE])
+@pytest.mark.parametrize("y_unit", [10 * LEAST_MAGNITUDE, MAX_MAGNITUDE])
 def test_columns_at_the_limits_are_fitted(loss, x_unit, y_unit):
     chance = np.random.default_rng(0)
     X = chance.uniform(-1, 1, size=(40, 2))
@@ -19,6 +20,6 @@ def test_columns_at_the_limits_are_fitted(loss, x_unit, y_unit):
     assert found.proven and reference.gap(X, y, found.best / y_unit * [1, x_unit, x_unit], loss=loss) < 1e-7
 
 
-def test_a_column_of_only_tiny_values_is_named(load, notices):
-    load("a,b,c,y\n1e-60,1e-60,0,1\n-3e-70,2,0,2\n")
-    assert "every value of 'a' is under 1e-50" in notices[-1]
+def test_a_column_of_only_tiny_values_is_refused(load):
+    with pytest.raises(InputError, match="every value of 'a' is under the limit of 1e-50"):
+        load("a,b,c,y\n1e-160,1e-160,0,1\n-3e-170,2,0,2\n")
