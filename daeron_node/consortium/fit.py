@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from daeron_node.arrays import Floats, Mask
+from daeron_node.arrays import Floats, Integers, Mask
 from daeron_node.consortium.agreement import Agreement, Refusal
 from daeron_node.consortium.analysis import Analysis, TooFewRows
 from daeron_node.consortium.counts import (
@@ -22,12 +22,13 @@ from daeron_node.consortium.fit_questions import COUNTS_TOLD, Recount, fit_quest
 from daeron_node.consortium.messages import Order
 from daeron_node.consortium.roles import as_numbers, table_of
 from daeron_node.consortium.rows import Choice, SiteRows
+from daeron_node.data.groups import group_codes
 from daeron_node.data.samples import FormulaSamples
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.formula.basis import Basis, check_basis, learnt_in
 from daeron_node.model.constraints import parse_constraint
 from daeron_node.model.families import FAMILIES
-from daeron_node.model.splits import are_frequencies, held_out_weights
+from daeron_node.model.splits import held_out_weights
 from daeron_node.programs.analysis import analyse
 from daeron_node.programs.base import Program, ask
 from daeron_node.programs.basis import agree_basis
@@ -99,14 +100,16 @@ class Fit(Analysis):
         if not self.settings.holdout:
             return Choice(chosen)
         held, used = np.zeros(len(rows)), chosen & rows.complete(self.columns)
-        held[used] = self._held(int(used.sum()), None if weights is None else weights[used])
+        count, clusters = int(used.sum()), None
+        if self.settings.cluster:
+            table = table_of(rows, self.features.roles, used, self.site)
+            clusters = group_codes(table, "cluster", np.ones(count, dtype=np.bool_))
+        held[used] = self._held(count, None if weights is None else weights[used], clusters)
         return Choice(chosen, held)
 
-    def _held(self, rows: int, weights: Floats | None) -> Floats:
+    def _held(self, rows: int, weights: Floats | None, clusters: Integers | None) -> Floats:
         """The weight that `linear_objective` holds out of each row."""
-        if are_frequencies(weights, self.settings.weight_type):
-            return held_out_weights(rows, self.settings.holdout, weights)
-        return held_out_weights(rows, self.settings.holdout) * (1.0 if weights is None else weights)
+        return held_out_weights(rows, self.settings.holdout, weights, self.settings.weight_type, clusters)
 
     def count(self, rows: SiteRows, choice: Choice) -> Floats:
         self.table = table_of(rows, self.features.roles, choice.chosen, self.site)
@@ -120,7 +123,7 @@ class Fit(Analysis):
     def _count(self, basis: Basis) -> Floats:
         shard, parts = self.features.shard(self.table, basis)
         count = len(shard.target)
-        held = self._held(count, shard.weights) if self.settings.holdout else np.zeros(count)
+        held = self._held(count, shard.weights, shard.cluster) if self.settings.holdout else np.zeros(count)
         is_fitted = held < (1.0 if shard.weights is None else shard.weights)
         if np.count_nonzero(is_fitted) < self.rules.min_rows:
             raise TooFewRows

@@ -1,6 +1,7 @@
 """The finish for a built-in loss: choose the penalty, fit, and measure what stands beside the model."""
 
 from daeron_node.arrays import Floats
+from daeron_node.model.splits import FOLDS
 from daeron_node.programs.base import Interim, Program
 from daeron_node.programs.by_site import site_estimates
 from daeron_node.programs.cross_validation import cross_validate
@@ -38,6 +39,8 @@ def linear_model(
     fit, nuisance = yield from minimise_with_nuisance(problem, start)
     statistics = statistics._replace(nuisance=nuisance.value, nuisance_error=nuisance.error)
     found = fit.incumbent
+    if settings.tune and 0 < problem.census.clusters < FOLDS:  # the folds can't have told penalties apart
+        found = found._replace(verdict="gave up")
     yield Interim(found.best, found.loss or 0.0, found.gap, found.tuned)
 
     if found.verdict == "converged" and not why_no_errors(settings, problem.size):

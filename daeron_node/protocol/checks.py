@@ -119,7 +119,8 @@ def _check_statistics(settings: Settings) -> None:
             "or --time COL with the status as --target"
         )
     for name in ("cluster", "by_site"):
-        if getattr(settings, name) and (reason := why_no_errors(settings, 0)):
+        is_for_splits = name == "cluster" and (settings.tune or settings.holdout)
+        if getattr(settings, name) and not is_for_splits and (reason := why_no_errors(settings, 0)):
             raise InputError(f"{flag(name)} is for standard errors, and here there are none: {reason}")
         if getattr(settings, name) and settings.keep_departed:
             raise InputError(f"{flag(name)} can't be combined with --keep-departed")

@@ -10,7 +10,7 @@ from daeron_node.model.design import DenseDesign
 from daeron_node.model.linear import LinearObjective
 from daeron_node.model.objective import Objective
 from daeron_node.model.rows import Rows
-from daeron_node.model.splits import are_frequencies
+from daeron_node.model.splits import FOLDS, are_frequencies
 from daeron_node.questions.base import expect
 from daeron_node.questions.typical import typical_sizes, winsorised
 
@@ -24,6 +24,7 @@ class Census(NamedTuple):
     sites: float
     large_sites: float
     fractional_sites: float  # whose weights are not all whole numbers
+    clusters: float  # up to the number of folds at each site
     rows: float
     cells: float
     weight: float
@@ -45,7 +46,7 @@ class Survey(NamedTuple):
     features: int  # 0 leaves out all that is about the features
 
     def blank(self) -> Census:
-        return Census._make([0.0] * 12 + [np.zeros(self.features)] * 4)
+        return Census._make([0.0] * 13 + [np.zeros(self.features)] * 4)
 
     def check(self, size: int, classes: int) -> None:
         expect(self.features in (0, size // classes - 1), "a survey doesn't fit the model")
@@ -61,6 +62,8 @@ class Survey(NamedTuple):
         )
         if not isinstance(objective, LinearObjective):
             return census
+        if objective.clusters is not None:
+            census = census._replace(clusters=float(min(len(np.unique(objective.clusters)), FOLDS)))
         is_fractional = objective.weights is not None and not are_frequencies(objective.weights)
         census = _with_target(census._replace(fractional_sites=float(is_fractional)), objective.all)
         return _with_features(census, objective) if self.features else census

@@ -29,7 +29,7 @@ class Linearisation(NamedTuple):
 
 def fold_shares(site: LinearObjective, fold: int) -> Floats:
     """The part of each row's share that is in the fold."""
-    in_fold = fold_weights(site.rows, fold, site.frequencies)
+    in_fold = fold_weights(site.rows, fold, site.frequencies, site.clusters)
     return site.all.shares * in_fold if site.frequencies is None else in_fold / site.weight
 
 

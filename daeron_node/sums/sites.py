@@ -32,10 +32,7 @@ def linear_objective(shard: Shard, settings: Settings) -> LinearObjective:
         return _part(shard, settings, None)
     rows = len(shard.target)
     weights = np.ones(rows) if shard.weights is None else shard.weights
-    if are_frequencies(shard.weights, settings.weight_type):
-        held = held_out_weights(rows, settings.holdout, weights)
-    else:
-        held = held_out_weights(rows, settings.holdout) * weights
+    held = held_out_weights(rows, settings.holdout, shard.weights, settings.weight_type, shard.cluster)
     if not held.any():
         return _part(shard, settings, None)
     objective = _part(shard, settings, weights - held)

@@ -72,6 +72,7 @@ def test_the_lasso_equals_scikit_learns(world):
         {"tune": "l1"},
         {"holdout": 0.25},
         {"holdout": 0.3, "weights": "times"},
+        {"holdout": 0.3, "cluster": "age"},
         {"constraint": "nonnegative", "l2": 0.1},
     ],
 )
@@ -79,7 +80,7 @@ def test_validation_and_penalties_equal_an_open_jobs(world, more):
     settings = Settings(**LOGISTIC, **more)
     model = world.ask(Order("fit", settings))
     kind = make_family(settings).target_kind
-    options = ReadOptions("died", kind, FEATURES, weights=settings.weights)
+    options = ReadOptions("died", kind, FEATURES, weights=settings.weights, cluster=settings.cluster)
     shards = [shard_from_memory(frame, None, options, [].append) for frame in FRAMES.values()]
     objectives, schema = placed_objectives(shards, settings)
     expected = add_up(analyse(settings, schema, None), objectives)

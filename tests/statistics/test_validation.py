@@ -6,6 +6,7 @@ from sklearn import metrics
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_wine, make_classification
 from sklearn.linear_model import Lasso, LassoCV, LogisticRegression, LogisticRegressionCV
 
+import daeron
 from tests.statistics.studies import model_of, simulated, start
 
 
@@ -123,3 +124,31 @@ def test_a_class_comes_and_goes_with_its_site():
     assert two.std_error[1] == pytest.approx(rest.std_error, rel=1e-5)
     world.start("site-0")
     assert (abs(model_of(world).coef - whole.coef)[1:] < 2e-4 * whole.std_error[1:]).all()
+
+
+@pytest.mark.parametrize("weights", [None, 3.0, 0.7])
+def test_a_cluster_is_held_out_or_fitted_whole(weights):
+    """Each patient's five rows are alike, and the target is noise: only a split patient can be predicted."""
+    chance = np.random.default_rng(0)
+    patients = chance.permutation(np.repeat(np.arange(40), 5))
+    table = {f"x{at}": chance.normal(size=40)[patients] for at in range(40)}
+    table |= {"patient": patients, "y": chance.normal(size=40)[patients], "w": np.full(200, weights or 1.0)}
+    options = {
+        "target": "y",
+        "loss": "squared",
+        "l2": "auto",
+        "holdout": 0.25,
+        "weights": "w" * bool(weights),
+    }
+    unweighted = ["w"] * (not weights)
+    split = daeron.fit(table, drop=["patient", *unweighted], **options)
+    whole = daeron.fit(table, cluster="patient", drop=unweighted, **options)
+    assert split.statistics["holdout"]["r_squared"] > 0.9 and whole.statistics["holdout"]["r_squared"] < 0.2
+    assert whole.statistics["l2"] > 1000 * split.statistics["l2"]
+
+
+def test_a_penalty_is_not_chosen_from_too_few_clusters():
+    x = np.linspace(0, 1, 60)
+    with pytest.warns(Warning, match="converge"):
+        model = daeron.fit({"x": x, "ward": x > 0.5, "y": x**2}, target="y", cluster="ward", l2="auto")
+    assert not model.converged

@@ -13,7 +13,7 @@ from daeron.lab.gap.objective import LOSSES, Rows, fitted_intercept, objective, 
 from daeron_node.arrays import Floats, Integers
 from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError
-from daeron_node.model.splits import are_frequencies, held_out_weights
+from daeron_node.model.splits import held_out_weights
 from daeron_node.profiling.fingerprint import fingerprint
 from daeron_node.protocol.schema import Schema, feature_count, level_key, merge, positions
 from daeron_node.protocol.settings import Settings
@@ -184,9 +184,9 @@ def fitted_weights(shard: Shard, settings: Settings) -> Floats:
     weights = np.ones(rows) if shard.weights is None else shard.weights
     if not settings.holdout:
         return weights
-    if are_frequencies(shard.weights, settings.weight_type):
-        return weights - held_out_weights(rows, settings.holdout, weights)
-    return weights * (1 - held_out_weights(rows, settings.holdout))
+    return weights - held_out_weights(
+        rows, settings.holdout, shard.weights, settings.weight_type, shard.cluster
+    )
 
 
 def _solve(settings: Settings, rows: Rows) -> Optimum:
