@@ -35,7 +35,7 @@ from daeron_node.runtime.coordinator_socket import RELAY_NOTICE
 from daeron_node.runtime.frames import MARKER
 from daeron_node.runtime.monitor import Monitor, Reading, incumbent_readings, start_monitor
 from daeron_node.runtime.relay import QUEUE, Relay
-from daeron_node.runtime.security import Security, job_secret
+from daeron_node.runtime.security import Security, job_secret, mark_port
 from daeron_node.runtime.signals import Signals
 from daeron_node.runtime.sockets import NOBLOCK, POLLIN, make_context, make_router, poll
 from daeron_node.system import descriptor_limit
@@ -83,6 +83,7 @@ def run_coordinator(
         router = make_router(context, _QUEUE, QUEUE if options.relay else _QUEUE)
         security.protect_server(router)
         address = Address(address.host, bind(router, address))
+        mark_port(address.port, insecure=secret is None)
         monitor = start_monitor(options.monitor, say)
         archive = Archive(Path(options.out), settings, address, say)
         make: Callable[..., Registry] = Registry

@@ -20,12 +20,14 @@ _LOOK_EVERY = 0.1
 _ANSWER_PATIENCE = 1.0
 
 
-def connect(join: str, secret_file: str | os.PathLike[str] | None = None, *, socks: str = "") -> "Connection":
+def connect(
+    join: str, secret_file: str | os.PathLike[str] | None = None, *, socks: str = "", insecure: bool = False
+) -> "Connection":
     """The job whose coordinator is at `join`. Raises DaeronError if none answers there."""
     if not isinstance(join, str):
         raise InputError(f"join must be text, such as '127.0.0.1:7000', not {join!r}")
     with flags_explained():
-        return Connection(Client(join, os.fspath(secret_file or ""), socks))
+        return Connection(Client(join, os.fspath(secret_file or ""), socks, insecure))
 
 
 class Connection:

@@ -23,9 +23,9 @@ def main(args: argparse.Namespace) -> int:
     from daeron.dashboard.server import Dashboard
 
     with Dashboard(args.dashboard_port) as dashboard:
-        with Client(args.join, args.secret_file, args.socks) as client:
+        with Client(args.join, args.secret_file, args.socks, args.insecure) as client:
             client.overview()  # a wrong address or secret is an error here, and not an empty page
-        feed = Feed(args.join, args.secret_file, socks=args.socks)
+        feed = Feed(args.join, args.secret_file, socks=args.socks, insecure=args.insecure)
         dashboard.serve(feed)
         try:
             show(f"live page: {dashboard.url}")

@@ -37,7 +37,7 @@ def main(args: argparse.Namespace) -> int:
     else:
         listening = Listening(*parse_own_addresses(args.bind, args.advertise), args.insecure)
     failures = 0
-    with Client(args.join, args.secret_file, args.socks) as client:
+    with Client(args.join, args.secret_file, args.socks, args.insecure) as client:
         for subject, words, remedy in _findings(client, listening):
             failures += bool(remedy)
             show(

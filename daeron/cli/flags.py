@@ -97,8 +97,8 @@ def add_secret_flags(parser: "argparse._ActionsContainer", listens: bool) -> Non
         metavar="F",
         help="the job's secret, from `daeron secret` (default: this user's own)",
     )
-    if listens:
-        parser.add_argument("--insecure", action="store_true", help="use no secret, so that anyone may join")
+    anyone = "join" if listens else "answer"
+    parser.add_argument("--insecure", action="store_true", help=f"use no secret, so that anyone may {anyone}")
 
 
 def add_monitor_flag(parser: "argparse._ActionsContainer") -> None:

@@ -13,7 +13,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    with Client(args.join, args.secret_file, args.socks) as client:
+    with Client(args.join, args.secret_file, args.socks, args.insecure) as client:
         client.forget(args.name)
     say(f"{args.name} no longer counts, until it joins again; earlier models in models/ still have its rows")
     return 0

@@ -33,7 +33,7 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _of_job(args: argparse.Namespace) -> Model:
-    with Client(args.join, args.secret_file, args.socks) as client:
+    with Client(args.join, args.secret_file, args.socks, args.insecure) as client:
         model = model_of(client.overview())
     if model is None:
         raise DaeronError(f"the job at {args.join} has no model yet; see daeron status")

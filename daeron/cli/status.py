@@ -25,7 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    with Client(args.join, args.secret_file, args.socks) as client:
+    with Client(args.join, args.secret_file, args.socks, args.insecure) as client:
         if args.watch:
             try:
                 (_watch_json if args.json else _watch)(client)

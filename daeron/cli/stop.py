@@ -12,7 +12,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    with Client(args.join, args.secret_file, args.socks) as client:
+    with Client(args.join, args.secret_file, args.socks, args.insecure) as client:
         client.stop()
     say("the job has stopped; the same commands resume it")
     return 0

@@ -24,9 +24,15 @@ GapOf = Callable[[Overview], float]
 
 class Feed:
     def __init__(
-        self, join: str, secret_file: str = "", true_gap: GapOf | None = None, socks: str = ""
+        self,
+        join: str,
+        secret_file: str = "",
+        true_gap: GapOf | None = None,
+        socks: str = "",
+        insecure: bool = False,
     ) -> None:
         self.join, self.secret_file, self.true_gap, self.socks = join, secret_file, true_gap, socks
+        self.insecure = insecure
         self.began, self.lock, self.closing = time.monotonic(), threading.RLock(), threading.Event()
         self.thread = threading.Thread(target=self._follow, daemon=True)
         self.overview: Overview | None = None
@@ -68,7 +74,7 @@ class Feed:
     def _follow(self) -> None:
         if self.true_gap is not None:
             threading.Thread(target=self._judge, args=(self.true_gap,), daemon=True).start()
-        with Client(self.join, self.secret_file, self.socks) as client:
+        with Client(self.join, self.secret_file, self.socks, self.insecure) as client:
             while not self.closing.is_set():
                 try:
                     overview = client.overview(patience=1.0)

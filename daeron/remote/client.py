@@ -13,10 +13,10 @@ from daeron_node.protocol.shapes import check_snapshot, has_model
 from daeron_node.protocol.state import Snapshot
 from daeron_node.records.model import Model, model_to_json
 from daeron_node.records.result import SUCCESSES, to_model
-from daeron_node.runtime.addresses import Address, parse_address, seen_from
+from daeron_node.runtime.addresses import Address, is_loopback, parse_address, seen_from
 from daeron_node.runtime.coordinator_socket import CoordinatorSocket
 from daeron_node.runtime.dialer import parse_proxy
-from daeron_node.runtime.security import Security, own_secret_file, read_secret
+from daeron_node.runtime.security import Security, is_marked_insecure, own_secret_file, read_secret
 from daeron_node.runtime.sockets import make_context
 
 T = TypeVar("T")
@@ -37,17 +37,17 @@ def _own_secret() -> bytes | None:
 
 
 class Client:
-    def __init__(self, join: str, secret_file: str = "", socks: str = "") -> None:
+    def __init__(self, join: str, secret_file: str = "", socks: str = "", insecure: bool = False) -> None:
         self.address = parse_address(join, "--join", needs_port=True)
         proxy = parse_proxy(socks)
-        secret = read_secret(secret_file) if secret_file else _own_secret()
+        secret = read_secret(secret_file) if secret_file else None if insecure else _own_secret()
         self.context = make_context()
         self.security = Security(self.context, secret, named=bool(secret_file))
         # Nothing tells a command that only asks whether the job was started with --insecure.
         or_insecure = self.security.enabled and not secret_file
         self.coordinator = CoordinatorSocket(self.context, self.security, self.address, proxy, or_insecure)
         self.job = ""
-        self.warned = False
+        self.accepts_anyone = insecure
         self.held: Snapshot | None = None
 
     def __enter__(self) -> Self:
@@ -69,19 +69,25 @@ class Client:
             coordinator.wait(repeat)
             for envelope in coordinator.receive():
                 if isinstance(envelope.body, answer):
+                    self._check_who_answers()
                     self.job = envelope.job
-                    self._warn_if_unproven()
                     return envelope.body
             coordinator.raise_if_rejected()
         raise NoAnswer(f"no coordinator answers at {self.address}: {coordinator.why_silent()}")
 
-    def _warn_if_unproven(self) -> None:
-        if not (self.security.enabled or self.warned):
-            self.warned = True
-            print(
-                f"warning: the job at {self.address} has no secret, so anyone may be answering",
-                file=sys.stderr,
+    def _check_who_answers(self) -> None:
+        """On loopback, another account may have taken the port of a job that had this user's own secret."""
+        if self.security.enabled or self.accepts_anyone:
+            return
+        if is_loopback(self.coordinator.location.host) and not is_marked_insecure(self.address.port):
+            raise InputError(
+                f"the job at {self.address} has no secret, and you didn't start it; "
+                "pass --insecure if you trust whoever answers there"
             )
+        self.accepts_anyone = True
+        print(
+            f"warning: the job at {self.address} has no secret, so anyone may be answering", file=sys.stderr
+        )
 
     def overview(self, wait: float = 0.0, patience: float = PATIENCE) -> Overview:
         """The job's state, as soon as the fit has ended or after `wait` seconds."""

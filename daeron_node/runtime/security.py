@@ -89,6 +89,26 @@ def job_secret(secret_file: str, insecure: bool) -> bytes | None:
     return None if insecure else read_secret(own_secret_file())
 
 
+def _insecure_mark(port: int) -> Path:
+    return config_home() / "daeron" / f"insecure-{port}"
+
+
+def mark_port(port: int, insecure: bool) -> None:
+    """Tells this user's other commands whether the job that the user last began on this port had a secret."""
+    with contextlib.suppress(OSError, RuntimeError):  # without the mark, they ask for --insecure
+        if insecure:
+            make_private_folder(_insecure_mark(port).parent)
+            _insecure_mark(port).touch()
+        else:
+            _insecure_mark(port).unlink(missing_ok=True)
+
+
+def is_marked_insecure(port: int) -> bool:
+    with contextlib.suppress(RuntimeError):
+        return os.path.exists(_insecure_mark(port))
+    return False
+
+
 def _key_pair(secret: bytes, purpose: bytes) -> tuple[bytes, bytes]:
     private: bytes = z85.encode(hmac.digest(secret, b"daeron curve " + purpose, "sha256"))
     return zmq.curve_public(private), private

@@ -18,7 +18,7 @@ ESTIMATOR = "fit_intercept=True, constraint=None, nodes=None, tol=None, max_roun
 SIGNATURES = {
     daeron.fit: "(data, y=None, *, nodes=None, split='shuffle', seed=0, seconds=None, out=None, "
     "start=None, callback=None, **options)",
-    daeron.connect: "(join, secret_file=None, *, socks='')",
+    daeron.connect: "(join, secret_file=None, *, socks='', insecure=False)",
     daeron.describe: "(data, *, by=None, **options)",
     daeron.Consortium.describe: "(self, *, by=None, seconds=None, **options)",
     daeron.load: "(path)",

@@ -9,7 +9,7 @@ import pytest
 import daeron as api
 from daeron_node.runtime.security import job_secret
 from tests.processes.helpers import Run, Sites, expect_optimum, one_message, start_job
-from tests.support.processes import daeron, read_log
+from tests.support.processes import daeron, read_log, wait_until
 
 
 def at_home(folder):
@@ -64,6 +64,19 @@ def test_an_insecure_job_is_asked_without_a_flag_but_not_joined(job):
     assert "converged" in done.stdout and "has no secret" in done.stderr
     assert node.wait(60) == 2 and "--insecure" in job.output("b")
     assert daeron("stop", "--join", job.join).returncode == 0
+
+
+def test_a_stranger_on_the_port_of_a_job_that_has_died_is_not_believed(job):
+    for flags in (["--insecure"], []):  # the user's earlier insecure job on that port must not count
+        job.coordinator(*flags)
+        wait_until(job.status)
+        job.end("coordinator")
+    words = ["coordinator", "--bind", job.join, "--out", job.folder / "other", "--insecure"]
+    job.start("stranger", *words, env=at_home(job.folder / "stranger"))
+    assert daeron("status", "--join", job.join, "--json", "--insecure").returncode == 0
+    done = daeron("status", "--join", job.join, "--json")
+    one_message(done, "didn't start it", "--insecure")
+    assert not done.stdout
 
 
 def test_without_a_home_to_write_in_run_has_a_secret_of_its_own(job):
