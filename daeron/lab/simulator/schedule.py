@@ -228,8 +228,9 @@ class Story:
                 host.checkpoint = None
             elif host.exit is not None and host.exit.status:
                 raise Violation(f"{host.name} failed: {host.exit.message}")
+        is_gathering = world.registry is None or not world.registry.quorum.begun
         for number, host in enumerate(world.hosts.values()):
-            needed = number == 0 or (number < world.settings.min_nodes and world.stored.snapshot is None)
+            needed = number == 0 or (number < world.settings.min_nodes and is_gathering)
             if host.node is None and (needed or self.chance.random() < 0.7):
                 world.start(host.name)
 

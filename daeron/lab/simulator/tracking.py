@@ -38,7 +38,7 @@ class TrackingAuditor:
         self.world, self.checks = world, 0
         self.current_at = 0.0  # when there was last a new model, or an excuse for the old one
         self.led_since = math.inf
-        self.registry = world.registry
+        self.registry, self.processes = world.registry, world.processes
         self.members: tuple[str, ...] = ()
         self.members_since = math.inf
         self.judged: Snapshot | None = None
@@ -59,6 +59,8 @@ class TrackingAuditor:
         if snapshot is None or has_restarted or not self._is_sound(awake):
             self.current_at = self.members_since = self.led_since = world.now
             return False
+        if world.processes != self.processes:  # a name that restarts at once was away all the same
+            self.processes, self.members_since = world.processes, world.now
         # A short pause need not be noticed.
         present = {host.name for host in world.running() if host.paused_until < host.paused_at + timeout}
         names = {host.name for host in awake}
