@@ -6,7 +6,9 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 
 from daeron_node.arrays import Floats, Integers
+from daeron_node.model.coded_design import CodedDesign
 from daeron_node.model.design import DenseDesign, Design
+from daeron_node.model.factors import recentred
 
 _CACHED_CELLS = 2**16  # a block this large is still in cache when it is multiplied
 _SMALL_CELLS = 2**17
@@ -91,6 +93,8 @@ class Rows:
 
     def gram(self, curvature: Floats, offset: Floats, axes: Floats | None) -> Floats:
         """The Hessian for the features plus `offset`, which may be empty, or along the rows of `axes`."""
+        if axes is None and isinstance(self.design, CodedDesign):
+            return self._gram_by_counting(curvature, offset)
         rows = self
         roots = np.sqrt(curvature * self.shares)
         if self.matrix is None and self.size < np.count_nonzero(roots) < len(roots) // 4:
@@ -98,6 +102,14 @@ class Rows:
             rows, roots = self.take(used), roots[used]
         stride = max(_CACHED_CELLS // self.size, self.size, 256)
         return gram_of((block for _, block in rows.blocks(roots, offset, stride)), self.size, axes)
+
+    def _gram_by_counting(self, curvature: Floats, offset: Floats) -> Floats:
+        """Written out, the levels would cost their number's square in each row."""
+        columns = np.arange(self.size - 1)
+        gram = np.empty((self.size, self.size))
+        gram[0] = gram[:, 0] = self.gradient(curvature)
+        gram[1:, 1:] = self.design.cross(curvature * self.shares, columns, columns)
+        return recentred(recentred(gram, offset).T, offset)
 
     def scatter(self, derivatives: Floats, offset: Floats, axes: Floats | None) -> Floats:
         """As `gram`, for the mean outer product of the rows' gradients."""
