@@ -3,8 +3,6 @@
 The judge writes each loss out by its definition, and looks for a better model with SciPy and CVXPY.
 """
 
-import contextlib
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +12,7 @@ from scipy import optimize, special
 from tests.support import hazards
 
 LOSSES = ("cox", "negbin")
-_MOST_CONIC_ROWS = 200
+_MOST_RESTARTS = 4  # of the search that began at zero
 _MOST_ROWS = 1000  # the judge holds a number for each pair
 
 
@@ -124,8 +122,11 @@ def judge(problem, found):
         starts = (hazards._feasible(start, constraint) for start in (0 * ours + 1e-9 * is_bound, ours))
         tried = [hazards._feasible(search(smooth, design, start, settings), constraint) for start in starts]
         mine, (cold, warm) = value(ours), np.nan_to_num(list(map(value, tried)), nan=np.inf)
-        if l1 and len(X) <= _MOST_CONIC_ROWS and cold > mine * (1 + hazards.TOLERANCE):
-            cold = min(cold, np.nan_to_num(value(_conic_search(problem, design, found)), nan=np.inf))
+        further = tried[0]
+        for again in (_bounded_search, search) * _MOST_RESTARTS:
+            if cold > mine * (1 + hazards.TOLERANCE):  # a rounded L1 penalty is slow to settle
+                further = hazards._feasible(again(smooth, design, further, settings), constraint)
+                cold = np.fmin(cold, value(further))
     rounding = 1e-12 * mine + 1e-15 * (1 + np.median(np.abs(X) @ np.abs(found.best[1:])))
     excess = float(mine - min(cold, warm) - rounding)
     is_outside = np.abs(hazards._feasible(found.best, constraint) - found.best).max() > 1e-9
@@ -137,36 +138,6 @@ def judge(problem, found):
         wrong=bool(excess > hazards.TOLERANCE * mine or is_outside),
         judged=bool(cold - mine - rounding <= hazards.TOLERANCE * mine),
     )
-
-
-def _conic_search(problem, design, found):
-    """For an L1 penalty with more columns than rows, where a rounded one is slow to settle."""
-    import cvxpy
-
-    settings, theta = problem.settings, found.statistics.nuisance
-    units = 1 / np.maximum(np.abs(design).max(axis=0), 1).astype(float)
-    scaled = cvxpy.Variable(len(units))
-    scores, coefficients = (design * units).astype(float) @ scaled, cvxpy.multiply(units, scaled)[1:]
-    if settings["loss"] == "cox":
-        terms, sets, events = cox_terms(problem.sites)
-        totals = [cvxpy.log_sum_exp(scores[it.nonzero()[0]] + np.log(it[it > 0])) for it in sets]
-        loss = terms @ cvxpy.hstack(totals) - events @ scores + scaled[0] ** 2
-    else:
-        y = pd.concat(problem.sites).y.to_numpy(float)
-        is_poisson = theta > 1e5 * y.mean()  # then the solver would lose its digits
-        partition = (
-            cvxpy.sum(cvxpy.exp(scores))
-            if is_poisson
-            else (y + theta) @ cvxpy.logistic(scores - np.log(theta))
-        )
-        loss = (partition - y @ scores) / len(y)
-    penalty = settings["l1"] * cvxpy.norm1(coefficients) + settings.get("l2", 0) / 2 * cvxpy.sum_squares(
-        coefficients
-    )
-    with contextlib.suppress(cvxpy.SolverError), warnings.catch_warnings(action="ignore"):
-        tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)
-        cvxpy.Problem(cvxpy.Minimize(loss + penalty)).solve("CLARABEL", **tolerances)
-    return units * (np.nan if scaled.value is None else scaled.value)
 
 
 def _whitened_search(smooth, design, model, settings):
@@ -198,7 +169,8 @@ def _whitened_search(smooth, design, model, settings):
 
 def _bounded_search(smooth, design, model, settings):
     """Each coefficient is the difference of two that are not negative."""
-    constraint, size = settings["constraint"], len(model)
+    constraint, size = settings.get("constraint", ""), len(model)
+    costs = np.tile(np.append(0, np.full(size - 1, settings.get("l1", 0))), 2)
     most = 0.1 if constraint.startswith("box") else np.inf
     least = 0 if constraint in ("nonnegative", "simplex") else most
     limits = np.concatenate(([np.inf], np.full(size - 1, most), [np.inf], np.full(size - 1, least)))
@@ -211,7 +183,7 @@ def _bounded_search(smooth, design, model, settings):
 
         def split(parts, units=units, joined=joined):
             mean, gradient, _ = smooth(joined(parts))
-            return mean, units * np.append(gradient, -gradient)
+            return mean + costs @ (parts * units), units * (np.append(gradient, -gradient) + costs)
 
         conditions = {
             "simplex": {"type": "eq", "fun": lambda parts, joined=joined: joined(parts)[1:].sum() - 1},
