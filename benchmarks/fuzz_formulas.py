@@ -28,7 +28,8 @@ from daeron_node.errors import InputError
 from daeron_node.formula.expressions import ELEMENTWISE, FACTORS, SUMMARIES
 from daeron_node.model.design import as_design
 from daeron_node.protocol.coordinates import pinned_coordinates
-from daeron_node.protocol.schema import feature_count, merge, positions
+from daeron_node.protocol.merging import merge, positions
+from daeron_node.protocol.schema import feature_count
 from daeron_node.records.model import Model, model_from_json, model_to_json
 from daeron_node.runtime.objectives import read_options
 from daeron_node.sums.samples import common_basis

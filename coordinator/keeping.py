@@ -19,8 +19,10 @@ from coordinator.roster import Record
 from daeron_node.errors import InputError
 from daeron_node.profiling.comparison import Described
 from daeron_node.protocol import messages as m
+from daeron_node.protocol.merging import merge
+from daeron_node.protocol.names import listed
 from daeron_node.protocol.profiles import Profile
-from daeron_node.protocol.schema import Schema, listed, merge, validate
+from daeron_node.protocol.schema import Schema, validate
 from daeron_node.protocol.shapes import check_capacity, check_summary_capacity
 from daeron_node.protocol.state import Identity, Snapshot, name_order
 from daeron_node.protocol.summaries import Summary, SummaryRequest

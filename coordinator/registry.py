@@ -14,8 +14,9 @@ from daeron_node.profiling.ledger import Ledger, Refused
 from daeron_node.protocol import messages as m
 from daeron_node.protocol.codec import BadMessage
 from daeron_node.protocol.coordinates import with_levels_of
+from daeron_node.protocol.merging import merge, narrowed
 from daeron_node.protocol.profiles import Remarks
-from daeron_node.protocol.schema import Schema, merge, narrowed, validate
+from daeron_node.protocol.schema import Schema, validate
 from daeron_node.protocol.settings import Settings, differences, missing_from
 from daeron_node.protocol.shapes import (
     LONGEST_PATIENCE,

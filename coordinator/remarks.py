@@ -3,8 +3,9 @@
 from collections.abc import Iterable
 
 from coordinator.actions import Event
+from daeron_node.protocol.names import quoted
 from daeron_node.protocol.profiles import Remarks
-from daeron_node.protocol.schema import Schema, coded_columns, quoted
+from daeron_node.protocol.schema import Schema, coded_columns
 from daeron_node.records.remarks import disagreement_text, replica_text
 
 

@@ -16,7 +16,9 @@ from daeron.text.graphs import split_warning
 from daeron_node.data.load import Opened
 from daeron_node.errors import InputError
 from daeron_node.protocol.coordinates import check_references
-from daeron_node.protocol.schema import Schema, listed, merge
+from daeron_node.protocol.merging import merge
+from daeron_node.protocol.names import listed
+from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.shapes import check_capacity
 from daeron_node.protocol.state import NAME_RULE, is_valid_name
 from daeron_node.sums.samples import common_basis

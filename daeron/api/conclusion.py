@@ -2,7 +2,7 @@
 
 from daeron.api.messages import notify
 from daeron_node.errors import DaeronError
-from daeron_node.protocol.schema import listed
+from daeron_node.protocol.names import listed
 from daeron_node.protocol.settings import Settings, missing_from
 from daeron_node.protocol.state import Snapshot
 from daeron_node.records.model import Model

@@ -23,7 +23,7 @@ from daeron.text.graphs import split_warning
 from daeron_node.data.options import GROUP_TERMS, ROW_TERMS, Notify
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
-from daeron_node.protocol.schema import merge
+from daeron_node.protocol.merging import merge
 from daeron_node.protocol.settings import Settings, missing_from
 from daeron_node.protocol.shapes import check_capacity
 from daeron_node.protocol.state import Snapshot

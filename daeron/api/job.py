@@ -19,7 +19,7 @@ from daeron.remote.client import NoAnswer
 from daeron.results.logs import loss_history
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.protocol.messages import Overview
-from daeron_node.protocol.schema import listed
+from daeron_node.protocol.names import listed
 from daeron_node.protocol.settings import Settings
 from daeron_node.records.files import make_folder
 from daeron_node.records.model import Model

@@ -13,7 +13,8 @@ from daeron_node.arrays import Floats
 from daeron_node.errors import InputError
 from daeron_node.model.penalty import Penalty
 from daeron_node.protocol.coordinates import coordinate_names, with_references
-from daeron_node.protocol.schema import Column, Schema, feature_count, feature_names, listed
+from daeron_node.protocol.names import listed
+from daeron_node.protocol.schema import Column, Schema, feature_count, feature_names
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import class_count, dimension
 from daeron_node.protocol.state import Incumbent, Snapshot

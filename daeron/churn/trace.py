@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from daeron_node.errors import InputError
-from daeron_node.protocol.schema import listed, quoted
+from daeron_node.protocol.names import listed, quoted
 
 COLUMNS = ("time", "node", "event")
 MAX_CHANGES = 1_000_000

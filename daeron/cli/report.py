@@ -10,7 +10,7 @@ from daeron.cli.flags import bounded
 from daeron.environment.extras import require
 from daeron.report.run import labels_for, load_run
 from daeron_node.errors import InputError
-from daeron_node.protocol.schema import listed
+from daeron_node.protocol.names import listed
 from daeron_node.records import layout
 from daeron_node.records.files import make_private_folder, write_atomically
 from daeron_node.records.survival import FILE_NAME, read_curves

@@ -30,7 +30,7 @@ from daeron.text.read_flags import add_site_flags
 from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.limits import MAX_NODES
-from daeron_node.protocol.schema import listed
+from daeron_node.protocol.names import listed
 from daeron_node.protocol.settings import Settings, missing_from
 from daeron_node.protocol.state import Snapshot
 from daeron_node.records import layout

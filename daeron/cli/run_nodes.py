@@ -15,7 +15,7 @@ from daeron.local.cluster import COORDINATOR, LocalCluster
 from daeron.local.sites import align
 from daeron.results.sources import note_sources
 from daeron.text.table import counted
-from daeron_node.protocol.schema import merge
+from daeron_node.protocol.merging import merge
 from daeron_node.protocol.shapes import check_capacity
 from daeron_node.runtime.faults import Faults
 from daeron_node.system import command_line

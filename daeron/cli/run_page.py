@@ -14,7 +14,7 @@ from daeron.dashboard.server import Dashboard
 from daeron.lab.gap.live import LiveGap
 from daeron.report.words import file_title
 from daeron_node.errors import InputError
-from daeron_node.protocol.schema import quoted
+from daeron_node.protocol.names import quoted
 
 _EVENTS = {
     "kill": ["kill"],

@@ -14,8 +14,9 @@ from daeron_node.data.shard import Shard, split_shard, take_columns, why_fewer_p
 from daeron_node.errors import InputError
 from daeron_node.model.families import traits_of
 from daeron_node.protocol.coordinates import check_references
-from daeron_node.protocol.names import is_event, match_levels
-from daeron_node.protocol.schema import Column, Schema, match_names, merge, positions, with_names
+from daeron_node.protocol.merging import merge, positions
+from daeron_node.protocol.names import is_event, match_levels, match_names
+from daeron_node.protocol.schema import Column, Schema, with_names
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import check_capacity
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from daeron_node.protocol.messages import Overview
-from daeron_node.protocol.schema import listed
+from daeron_node.protocol.names import listed
 from daeron_node.protocol.settings import missing_from
 from daeron_node.records.remarks import remark_lines, remarks_json
 

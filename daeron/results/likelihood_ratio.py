@@ -7,7 +7,8 @@ from daeron.results.coefficients import number_in, part_of
 from daeron.results.distributions import chi_squared_tail
 from daeron_node.errors import InputError
 from daeron_node.formula.terms import parse_formula
-from daeron_node.protocol.schema import feature_names, quoted
+from daeron_node.protocol.names import quoted
+from daeron_node.protocol.schema import feature_names
 from daeron_node.records.model import Model
 
 _SAME_WAY = "fit both to the same files, with a --where that leaves out the rows that either lacks a cell of"

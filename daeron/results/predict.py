@@ -21,7 +21,8 @@ from daeron_node.data.selection import Apart, Selection
 from daeron_node.data.table import Table
 from daeron_node.errors import InputError
 from daeron_node.model.design import as_design
-from daeron_node.protocol.schema import feature_names, quoted
+from daeron_node.protocol.names import quoted
+from daeron_node.protocol.schema import feature_names
 from daeron_node.protocol.settings import OWN_LOSSES
 from daeron_node.records.model import Model
 

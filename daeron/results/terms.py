@@ -10,7 +10,7 @@ from daeron.results.covariance import Estimates, estimates_of, has_covariance
 from daeron.results.distributions import chi_squared_tail, critical_value, fisher_tail
 from daeron_node.arrays import Floats
 from daeron_node.errors import InputError
-from daeron_node.protocol.schema import listed, quoted
+from daeron_node.protocol.names import listed, quoted
 from daeron_node.records.formula import Curve, curves_of, term_features
 from daeron_node.records.model import Model
 

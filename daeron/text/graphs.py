@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_NODES
-from daeron_node.protocol.schema import listed, quoted
+from daeron_node.protocol.names import listed, quoted
 from daeron_node.protocol.settings import GRAPH_FORMS, OWN_GRAPH, names_a_graph
 from daeron_node.protocol.state import NAME_RULE, is_valid_name, name_order
 

@@ -13,7 +13,8 @@ from daeron_node.consortium.keys import PublicKey, parse_public_key
 from daeron_node.data.cells import canonical_level, clean_text
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_TEXT_LENGTH
-from daeron_node.protocol.schema import first_repeat, listed, match_names, name_key, quoted
+from daeron_node.protocol.names import listed, match_names, name_key, quoted
+from daeron_node.protocol.schema import first_repeat
 from daeron_node.protocol.state import NAME_RULE, is_valid_name, name_order
 
 MOST_SITES = 256  # each site makes a mask for every other

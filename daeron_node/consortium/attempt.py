@@ -17,8 +17,8 @@ from daeron_node.consortium.rows import SiteRows
 from daeron_node.consortium.runner import MOST_NUMBERS, too_close, too_few_rows, window_of
 from daeron_node.errors import InputError
 from daeron_node.protocol.codec import pack, unpack
+from daeron_node.protocol.names import listed, quoted
 from daeron_node.protocol.questions import Asked
-from daeron_node.protocol.schema import listed, quoted
 from daeron_node.questions.at_site import AtSite
 from daeron_node.sums.masked import make_share
 

@@ -13,8 +13,9 @@ from daeron_node.errors import InputError
 from daeron_node.model.design import as_design
 from daeron_node.protocol.coordinates import pinned_coordinates
 from daeron_node.protocol.interactions import title_of, width_of
-from daeron_node.protocol.names import match_levels
-from daeron_node.protocol.schema import Schema, feature_count, keeping, positions, quoted
+from daeron_node.protocol.merging import keeping, positions
+from daeron_node.protocol.names import match_levels, quoted
+from daeron_node.protocol.schema import Schema, feature_count
 from daeron_node.protocol.shapes import dimension
 
 _BLOCK_CELLS = 2**17

@@ -34,7 +34,8 @@ from daeron_node.programs.base import Program, ask
 from daeron_node.programs.basis import agree_basis
 from daeron_node.programs.leverage import singling_out
 from daeron_node.protocol.coordinates import check_references
-from daeron_node.protocol.schema import Schema, feature_count, listed, validate
+from daeron_node.protocol.names import listed
+from daeron_node.protocol.schema import Schema, feature_count, validate
 from daeron_node.protocol.shapes import WIDEST_FACTOR, class_count, dimension
 from daeron_node.protocol.state import Incumbent, Snapshot
 from daeron_node.questions.at_site import AtSite

@@ -6,7 +6,7 @@ from daeron_node.consortium.describe import Describe
 from daeron_node.consortium.fit import Fit
 from daeron_node.consortium.messages import Order
 from daeron_node.consortium.survival import Survival
-from daeron_node.protocol.schema import listed, quoted
+from daeron_node.protocol.names import listed, quoted
 
 KINDS: dict[str, type[Analysis]] = {"fit": Fit, "describe": Describe, "survival": Survival}
 

@@ -16,7 +16,8 @@ from daeron_node.data.options import ReadOptions
 from daeron_node.data.table import Field, Table, TypedColumn
 from daeron_node.errors import InputError
 from daeron_node.protocol.codec import pack
-from daeron_node.protocol.schema import Column, Schema, listed, quoted
+from daeron_node.protocol.names import listed, quoted
+from daeron_node.protocol.schema import Column, Schema
 
 
 class Choice(NamedTuple):

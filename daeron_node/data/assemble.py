@@ -19,16 +19,8 @@ from daeron_node.formula.basis import Basis, check_basis
 from daeron_node.formula.terms import parse_formula
 from daeron_node.limits import check_level_count
 from daeron_node.protocol.interactions import title_of, width_of
-from daeron_node.protocol.names import arranged
-from daeron_node.protocol.schema import (
-    Column,
-    Schema,
-    compact,
-    feature_count,
-    listed,
-    quoted,
-    validate,
-)
+from daeron_node.protocol.names import arranged, listed, quoted
+from daeron_node.protocol.schema import Column, Schema, compact, feature_count, validate
 
 _MOST_NAMED = 10
 

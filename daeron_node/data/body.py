@@ -13,7 +13,7 @@ from daeron_node.data.not_data import TOTAL, may_name_totals
 from daeron_node.data.selection import Selection
 from daeron_node.data.table import Field, Table, TypedColumn
 from daeron_node.errors import InputError
-from daeron_node.protocol.schema import quoted
+from daeron_node.protocol.names import quoted
 
 _MOST_NOTES = 200
 _NOTE = re.compile(r"[*†‡©]|[(\[]\w[)\]] |[^:]{1,40}:(\s|$)")

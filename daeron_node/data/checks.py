@@ -7,7 +7,7 @@ from daeron_node.data.cells import has_unit, is_date, is_number, loose_key
 from daeron_node.data.table import Field, Mask, Table, TypedColumn
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_CLASSES, MAX_LEVELS, MAX_TEXT_LENGTH
-from daeron_node.protocol.schema import listed, quoted
+from daeron_node.protocol.names import listed, quoted
 
 _MOST_RARE_LEVELS = 20  # a small site may well hold this many categories once each
 # For a row term or a kind of target: whether 0 is allowed, and what to say of a value that is too low.

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from daeron_node.data.table import Field, TypedColumn
 from daeron_node.errors import InputError
-from daeron_node.protocol.schema import quoted
+from daeron_node.protocol.names import quoted
 
 TEXT_TYPES = ("string", "large_string", "string_view", "binary", "large_binary", "binary_view")  # Arrow's
 _EXACT_INTEGERS = 2**53

@@ -8,7 +8,7 @@ from daeron_node.arrays import Floats
 from daeron_node.data.cells import loose_key
 from daeron_node.data.table import Mask, TypedColumn
 from daeron_node.model.design import Design
-from daeron_node.protocol.schema import level_key
+from daeron_node.protocol.names import level_key
 
 # Cells of one-hot blocks. Between these, they are written out unless that would double the table.
 _SMALL_ONE_HOT, _LARGE_ONE_HOT = 2**20, 2**24

@@ -7,7 +7,8 @@ from daeron_node.errors import InputError
 from daeron_node.formula.expressions import FACTORS, Use, arguments, nearest, parse_filter, uses
 from daeron_node.formula.syntax import Node, Place
 from daeron_node.formula.terms import ROLE_KINDS, Formula, parse_formula, variable_uses
-from daeron_node.protocol.schema import Schema, coded_columns, listed, name_key, quoted
+from daeron_node.protocol.names import listed, name_key, quoted
+from daeron_node.protocol.schema import Schema, coded_columns
 
 SITE = "site"  # stands for the site's name, in a table that has no such column
 

@@ -11,7 +11,7 @@ from daeron_node.data.numerals import mostly_numbers
 from daeron_node.data.selection import Selection
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_COLUMNS
-from daeron_node.protocol.schema import listed, name_key, quoted
+from daeron_node.protocol.names import listed, name_key, quoted
 
 # On a tie the earlier wins: commas also occur in numbers and in text.
 _SEPARATORS = ("\t", ";", "|", ",")

@@ -19,7 +19,8 @@ from daeron_node.data.table import Field, Table, TypedColumn
 from daeron_node.errors import InputError
 from daeron_node.limits import check_feature_count
 from daeron_node.protocol.indices import distinct, locate
-from daeron_node.protocol.schema import Schema, quoted
+from daeron_node.protocol.names import quoted
+from daeron_node.protocol.schema import Schema
 
 _STATED_BASE = re.compile(r"# Column indices are (zero|one)-based")  # scikit-learn's comment
 _PAIR = r"[0-9]{1,15}:[^\s:_,;]+"

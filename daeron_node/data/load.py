@@ -27,7 +27,8 @@ from daeron_node.data.table import Table
 from daeron_node.errors import InputError
 from daeron_node.formula.basis import Basis, learnt_in
 from daeron_node.limits import LEAST_MAGNITUDE, MAX_MAGNITUDE, check_feature_count
-from daeron_node.protocol.schema import Schema, feature_names, listed, numbered
+from daeron_node.protocol.names import listed
+from daeron_node.protocol.schema import Schema, feature_names, numbered
 
 Path = str | os.PathLike[str]
 

@@ -14,15 +14,8 @@ from daeron_node.data.table import Field, Table
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_COLUMNS, check_feature_count, check_width
 from daeron_node.protocol.indices import distinct
-from daeron_node.protocol.schema import (
-    Column,
-    Schema,
-    column_numbers,
-    compact,
-    matrix_width,
-    name_key,
-    quoted,
-)
+from daeron_node.protocol.names import name_key, quoted
+from daeron_node.protocol.schema import Column, Schema, column_numbers, compact, matrix_width
 
 Picked = tuple[Integers, Schema, list[Field]]  # the features' columns, their schema, and the other fields
 

@@ -12,7 +12,8 @@ from daeron_node.data.table import Mask, Table, TypedColumn
 from daeron_node.errors import InputError
 from daeron_node.formula.terms import parse_formula
 from daeron_node.model.design import Design
-from daeron_node.protocol.schema import Schema, coded_columns, listed, quoted
+from daeron_node.protocol.names import listed, quoted
+from daeron_node.protocol.schema import Schema, coded_columns
 
 
 class ModelRows(NamedTuple):

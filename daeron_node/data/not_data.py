@@ -7,7 +7,7 @@ import numpy as np
 
 from daeron_node.arrays import Floats
 from daeron_node.data.table import Table, TypedColumn
-from daeron_node.protocol.schema import listed, name_key, quoted
+from daeron_node.protocol.names import listed, name_key, quoted
 
 TOTAL = re.compile(
     r"(?i)\b(?:(?:sub-?|grand)?(?:totals?|totale|totaal|totalt)|(?:zwischen|gesamt)?summe|sum"

@@ -19,7 +19,7 @@ from daeron_node.data.sparse import check_nonzeros
 from daeron_node.data.table import Table
 from daeron_node.errors import InputError
 from daeron_node.limits import check_column_count, check_feature_count, check_width
-from daeron_node.protocol.schema import listed, match_names, quoted
+from daeron_node.protocol.names import listed, match_names, quoted
 
 _NAME_ARRAYS = ("columns", "feature_names")
 

@@ -19,7 +19,7 @@ from daeron_node.data.options import GROUP_TERMS
 from daeron_node.data.selection import Selection
 from daeron_node.data.table import Field
 from daeron_node.errors import InputError
-from daeron_node.protocol.schema import quoted
+from daeron_node.protocol.names import quoted
 
 _ENOUGH_VOTES = 100
 _SAMPLE = 200  # values that tell what a column holds

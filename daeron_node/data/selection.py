@@ -14,17 +14,8 @@ from daeron_node.data.table import Field, Table, TypedColumn
 from daeron_node.errors import InputError
 from daeron_node.formula.terms import Formula, main_effects, parse_formula
 from daeron_node.limits import check_column_count
-from daeron_node.protocol.schema import (
-    Column,
-    Schema,
-    column_count,
-    column_numbers,
-    listed,
-    match_names,
-    name_key,
-    quoted,
-    with_names,
-)
+from daeron_node.protocol.names import listed, match_names, name_key, quoted
+from daeron_node.protocol.schema import Column, Schema, column_count, column_numbers, with_names
 
 Apart = Mapping[str, Any]  # by role: the values of the target and the row terms that come beside the table
 _CHOICES = {"format": FORMATS, "decimal": (".", ","), "header": ("yes", "no"), "index_base": ("0", "1")}

@@ -14,7 +14,8 @@ from daeron_node.data.table import Table
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_COLUMNS, check_feature_count
 from daeron_node.protocol.indices import pack_indices
-from daeron_node.protocol.schema import Column, Schema, column_numbers, name_key, quoted
+from daeron_node.protocol.names import name_key, quoted
+from daeron_node.protocol.schema import Column, Schema, column_numbers
 
 
 def column_number(name: str) -> int:

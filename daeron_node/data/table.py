@@ -11,7 +11,8 @@ from daeron_node.arrays import Integers
 from daeron_node.data.cells import Missing
 from daeron_node.data.options import Notify, ReadOptions
 from daeron_node.errors import InputError
-from daeron_node.protocol.schema import Schema, quoted
+from daeron_node.protocol.names import quoted
+from daeron_node.protocol.schema import Schema
 
 if TYPE_CHECKING:
     from daeron_node.data.sparse import SparseRows

@@ -29,7 +29,7 @@ from daeron_node.data.selection import Selection
 from daeron_node.data.settle import settle
 from daeron_node.data.table import Field, Table
 from daeron_node.errors import InputError
-from daeron_node.protocol.schema import listed, quoted
+from daeron_node.protocol.names import listed, quoted
 
 _EXPORTER = os.path.join(os.path.dirname(__file__), "sheet_export.py")
 _NO_ARCHIVE = (zipfile.BadZipFile, zlib.error, ValueError, RuntimeError, EOFError)

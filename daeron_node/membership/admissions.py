@@ -5,8 +5,9 @@ from functools import reduce
 
 from daeron_node.errors import InputError
 from daeron_node.membership.topology import reachable
+from daeron_node.protocol.merging import merge
 from daeron_node.protocol.messages import JoinRequest
-from daeron_node.protocol.schema import Schema, coded_columns, merge
+from daeron_node.protocol.schema import Schema, coded_columns
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import check_capacity, require
 from daeron_node.protocol.state import Member, View, name_order

@@ -8,8 +8,9 @@ from functools import reduce
 from daeron_node.errors import InputError
 from daeron_node.membership.timing import EDGE_LAG
 from daeron_node.node.process import Process
+from daeron_node.protocol.merging import merge
 from daeron_node.protocol.messages import Downlink, Refusal, Uplink
-from daeron_node.protocol.schema import Schema, merge
+from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.shapes import LONGEST_PATIENCE, check_site, require
 from daeron_node.protocol.state import Identity, Member, Site
 

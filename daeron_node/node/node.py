@@ -35,7 +35,8 @@ from daeron_node.protocol import messages as m
 from daeron_node.protocol.checks import check_settings
 from daeron_node.protocol.codec import BadMessage
 from daeron_node.protocol.finished import FitReceipt, Unstored
-from daeron_node.protocol.schema import Schema, merge
+from daeron_node.protocol.merging import merge
+from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.settings import Settings, differences
 from daeron_node.protocol.shapes import check_capacity, check_snapshot, require
 from daeron_node.protocol.state import Identity, Member, Snapshot, View

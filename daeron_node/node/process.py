@@ -14,8 +14,9 @@ from daeron_node.node.learner import Learner
 from daeron_node.node.rows import SiteRows
 from daeron_node.node.session import CoordinatorSession
 from daeron_node.protocol.codec import BadMessage
+from daeron_node.protocol.merging import positions
 from daeron_node.protocol.messages import Body
-from daeron_node.protocol.schema import level_key, positions
+from daeron_node.protocol.names import level_key
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import LONGEST_PATIENCE, check_plan, require
 from daeron_node.protocol.state import Identity, Plan, Site, Snapshot, View

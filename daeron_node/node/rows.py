@@ -6,7 +6,9 @@ import numpy as np
 
 from daeron_node.arrays import Floats
 from daeron_node.model.objective import Objective
-from daeron_node.protocol.schema import Schema, feature_count, keeping, level_key, positions
+from daeron_node.protocol.merging import keeping, positions
+from daeron_node.protocol.names import level_key
+from daeron_node.protocol.schema import Schema, feature_count
 from daeron_node.questions.base import Question
 from daeron_node.sums.sites import place
 from daeron_node.sums.vectors import answer_vector

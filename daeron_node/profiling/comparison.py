@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats
+from daeron_node.protocol.names import level_key, listed, name_key, quoted
 from daeron_node.protocol.profiles import FEWEST_COMPARED, Disagreement, Moments, Profile, numeric_names
-from daeron_node.protocol.schema import Schema, level_key, listed, name_key, quoted
+from daeron_node.protocol.schema import Schema
 
 MOST_DISAGREEMENTS = 50
 _FALSE_ALARM = 1e-4  # the chance that the tests of counts find anything among sites of one population

@@ -11,7 +11,8 @@ from daeron_node.data.shard import Shard
 from daeron_node.model.coded_design import CodedDesign
 from daeron_node.model.design import Design, as_design
 from daeron_node.protocol.interactions import names_of
-from daeron_node.protocol.schema import Schema, column_numbers, level_key, name_key
+from daeron_node.protocol.names import level_key, name_key
+from daeron_node.protocol.schema import Schema, column_numbers
 
 Hashes = NDArray[np.uint64]
 

@@ -10,7 +10,8 @@ from daeron_node.programs.base import Program, ask
 from daeron_node.programs.quantiles import interpolated, means_and_deviations, order_statistics
 from daeron_node.programs.suppression import is_small, merged_groups, withheld_levels
 from daeron_node.protocol.description import Described, Description, Numbers, Summary
-from daeron_node.protocol.schema import Column, quoted
+from daeron_node.protocol.names import quoted
+from daeron_node.protocol.schema import Column
 from daeron_node.questions.samples import CountBelow
 from daeron_node.questions.tabulate import Tabulate
 

@@ -15,7 +15,8 @@ from daeron_node.formula.terms import parse_formula
 from daeron_node.model.objective import Objective
 from daeron_node.programs.base import Program, ask
 from daeron_node.protocol.curves import Curves
-from daeron_node.protocol.schema import Schema, feature_count, listed
+from daeron_node.protocol.names import listed
+from daeron_node.protocol.schema import Schema, feature_count
 from daeron_node.protocol.settings import Settings
 from daeron_node.questions.life_table import (
     MOST_CELLS,

@@ -8,18 +8,8 @@ import numpy as np
 from daeron_node.arrays import Floats
 from daeron_node.errors import InputError
 from daeron_node.model.families import traits_of
-from daeron_node.protocol.schema import (
-    Column,
-    Schema,
-    coded_columns,
-    feature_count,
-    feature_names,
-    level_key,
-    listed,
-    match_names,
-    name_key,
-    quoted,
-)
+from daeron_node.protocol.names import level_key, listed, match_names, name_key, quoted
+from daeron_node.protocol.schema import Column, Schema, coded_columns, feature_count, feature_names
 from daeron_node.protocol.settings import Settings, has_references
 from daeron_node.protocol.shapes import class_count
 

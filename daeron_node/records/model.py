@@ -17,17 +17,8 @@ from daeron_node.model.families import FAMILIES, traits_of
 from daeron_node.model.families.base import Family
 from daeron_node.protocol.indices import indices_of, is_ascending, pack_indices, unpack_indices
 from daeron_node.protocol.interactions import names_of, width_of
-from daeron_node.protocol.schema import (
-    Column,
-    Schema,
-    coded_columns,
-    feature_count,
-    feature_names,
-    listed,
-    quoted,
-    sort_labels,
-    validate,
-)
+from daeron_node.protocol.names import listed, quoted, sort_labels
+from daeron_node.protocol.schema import Column, Schema, coded_columns, feature_count, feature_names, validate
 from daeron_node.records.formula import basis_from_json, basis_json, interactions_of
 
 FORMAT = 3

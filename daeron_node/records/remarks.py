@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from daeron_node.protocol.names import listed, quoted
 from daeron_node.protocol.profiles import Disagreement, Remarks
-from daeron_node.protocol.schema import listed, quoted
 
 _MOST_NAMED = 12
 

@@ -7,7 +7,8 @@ from daeron_node.errors import InputError
 from daeron_node.model.families import FAMILIES, make_family, traits_of
 from daeron_node.model.penalty import Penalty
 from daeron_node.protocol.coordinates import check_references, coordinate_names, covered_cells
-from daeron_node.protocol.schema import feature_names, listed
+from daeron_node.protocol.names import listed
+from daeron_node.protocol.schema import feature_names
 from daeron_node.protocol.settings import Settings, has_references
 from daeron_node.protocol.shapes import class_count
 from daeron_node.protocol.state import Snapshot

@@ -15,7 +15,9 @@ from daeron_node.model.linear import LinearObjective
 from daeron_node.model.objective import Objective
 from daeron_node.model.rows import FollowUp
 from daeron_node.model.splits import are_frequencies, held_out_weights
-from daeron_node.protocol.schema import Schema, level_key, merge, positions
+from daeron_node.protocol.merging import merge, positions
+from daeron_node.protocol.names import level_key
+from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import class_count, dimension
 

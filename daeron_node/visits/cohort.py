@@ -12,7 +12,8 @@ from daeron_node.model.penalty import Penalty
 from daeron_node.programs.problem import Problem
 from daeron_node.protocol.codec import pack
 from daeron_node.protocol.coordinates import pinned_coordinates, translate, with_references
-from daeron_node.protocol.schema import Schema, merge, positions
+from daeron_node.protocol.merging import merge, positions
+from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import dimension
 from daeron_node.protocol.summaries import Quadratic, Summary

@@ -11,7 +11,8 @@ from daeron_node.model.families.base import Smoothing
 from daeron_node.model.linear import LinearObjective
 from daeron_node.model.objective import LARGEST_LOSS
 from daeron_node.model.splits import are_frequencies
-from daeron_node.protocol.schema import Schema, merge, positions
+from daeron_node.protocol.merging import merge, positions
+from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.shapes import dimension
 from daeron_node.protocol.summaries import (
     Certificate,

@@ -12,7 +12,8 @@ from scipy.special import softmax
 
 import daeron
 from daeron_node.data.shard import Shard
-from daeron_node.protocol.schema import Column, Schema, merge
+from daeron_node.protocol.merging import merge
+from daeron_node.protocol.schema import Column, Schema
 from daeron_node.protocol.settings import Settings
 from daeron_node.runtime.objectives import make_objective
 from tests.api import objectives

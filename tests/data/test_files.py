@@ -9,7 +9,8 @@ import pytest
 
 from daeron_node.data import source
 from daeron_node.errors import InputError
-from daeron_node.protocol.schema import Column, Schema, feature_names, merge, positions
+from daeron_node.protocol.merging import merge, positions
+from daeron_node.protocol.schema import Column, Schema, feature_names
 
 CLEAN = "size,town,price\n1.5,Malmö,1200.5\n-2.25,Oslo,980\n3,Malmö,15.75\n0.5,Oslo,7\n"
 SCHEMA = Schema("price", (Column("size"), Column("town", ("Malmö", "Oslo"))))

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_FEATURES, MAX_LEVELS
 from daeron_node.protocol.indices import pack_indices
-from daeron_node.protocol.schema import Column, Schema, feature_names, merge, narrowed, positions
+from daeron_node.protocol.merging import merge, narrowed, positions
+from daeron_node.protocol.schema import Column, Schema, feature_names
 
 JOB = Schema("Price", (Column("Size"), Column("Town", ("b", "d"))))
 

@@ -19,7 +19,8 @@ from daeron_node.errors import InputError
 from daeron_node.model.coded_design import CodedDesign
 from daeron_node.model.sparse_design import SparseDesign
 from daeron_node.protocol.codec import pack
-from daeron_node.protocol.schema import column_numbers, feature_names, positions
+from daeron_node.protocol.merging import positions
+from daeron_node.protocol.schema import column_numbers, feature_names
 from daeron_node.protocol.settings import Settings
 from daeron_node.records.model import Model, model_from_json, model_to_json
 

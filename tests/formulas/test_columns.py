@@ -11,7 +11,8 @@ from daeron.api.options import read_keywords
 from daeron.local.sites import check_sites
 from daeron_node.model.design import as_design
 from daeron_node.protocol.coordinates import pinned_coordinates
-from daeron_node.protocol.schema import feature_count, merge, positions
+from daeron_node.protocol.merging import merge, positions
+from daeron_node.protocol.schema import feature_count
 from tests.formulas.tables import patients
 
 # Ours, and formulaic's. Each list is of one column, of which a formula takes at most one form.

@@ -20,8 +20,8 @@ from daeron_node.formula.basis import Basis
 from daeron_node.programs.base import Steps
 from daeron_node.programs.basis import agree_basis
 from daeron_node.protocol.coordinates import check_references
+from daeron_node.protocol.merging import merge
 from daeron_node.protocol.profiles import Remarks
-from daeron_node.protocol.schema import merge
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Incumbent
 from daeron_node.runtime.objectives import read_options

@@ -15,7 +15,9 @@ from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError
 from daeron_node.model.splits import held_out_weights
 from daeron_node.profiling.fingerprint import fingerprint
-from daeron_node.protocol.schema import Schema, feature_count, level_key, merge, positions
+from daeron_node.protocol.merging import merge, positions
+from daeron_node.protocol.names import level_key
+from daeron_node.protocol.schema import Schema, feature_count
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import class_count, dimension
 

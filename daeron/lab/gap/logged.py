@@ -24,7 +24,7 @@ from daeron_node.data.options import ReadOptions
 from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.protocol.checks import check_settings
-from daeron_node.protocol.schema import listed
+from daeron_node.protocol.names import listed
 from daeron_node.protocol.settings import FIELDS, Settings
 from daeron_node.records import layout
 from daeron_node.records.model import read_model
