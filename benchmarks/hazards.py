@@ -77,7 +77,6 @@ WAYS = {
     "custom": through_custom,
     "visits": through_visits,
 }
-LOOSEST = {"custom": 1e-5, "visits": 1e-3}  # excess over the least, as a share of the loss without outliers
 
 
 def main():
@@ -94,8 +93,8 @@ def main():
             ruling = coupled.judge(problem, found)
         else:
             ruling = hazards.judge(problem, found.best, found.gap or 0.0, is_bounded, found.verdict)
-        if args.through in LOOSEST and found.verdict != "separable":
-            ruling = ruling._replace(wrong=not ruling.excess <= LOOSEST[args.through])
+        if args.through in hazards.LOOSEST and found.verdict != "separable":
+            ruling = ruling._replace(wrong=not ruling.excess <= hazards.LOOSEST[args.through])
         flaws = {
             "did not end": found.verdict not in SUCCESSES,
             "false proofs": ruling.false_proof,
@@ -110,7 +109,7 @@ def main():
     print(f"of {args.count}: " + ", ".join(f"{count:d} {name}" for name, count in counts.items()))
     unit = "laps" if args.through == "visits" else "exchanges"
     print(f"{unit}: median {statistics.median(exchanges):.0f}, most {max(exchanges)}")
-    may_stay_open = 0.1 if args.through in LOOSEST else 0.01
+    may_stay_open = 0.1 if args.through in hazards.LOOSEST else 0.01
     too_many_open = (
         counts["did not end"] > may_stay_open * args.count or counts["unchecked"] >= 0.02 * args.count
     )

@@ -32,7 +32,9 @@ async def pull(agent, until):
 
 def push_until(agents, until):
     async def together():
-        await asyncio.gather(*(pull(agent, until) for agent in agents))
+        # All stop with the first, or those who went on alone would pull the point to their own optimum.
+        loops = [asyncio.create_task(pull(agent, until)) for agent in agents]
+        await next(asyncio.as_completed(loops))
 
     asyncio.run(together())
 

@@ -19,6 +19,7 @@ HAZARDS = (
     "wide",
 )
 TOLERANCE = 1e-7  # an answer whose objective is further above the least, as a share of it, is wrong
+LOOSEST = {"custom": 1e-5, "visits": 1e-3}  # the tolerance where the gap is not a proof of the finish
 
 
 class Problem(NamedTuple):
