@@ -123,7 +123,8 @@ def test_thousands_of_levels_are_exact_and_travel_in_few_numbers(loss, most_exch
 
     run = fit(frame, note, loss=loss)
     found = run.result
-    assert found.proven and found.gap < 1e-9 and run.exchanges <= most_exchanges
+    # The timestamp makes the intercept 1.7e7, so rounding alone moves a residual by some 4e-9.
+    assert found.proven and found.gap < 1e-7 and run.exchanges <= most_exchanges
     assert max(lengths) < 8 * 4000
     # Given the slopes, each level's best value is the mean or the median of what they leave.
     rest = frame.y - found.best[1] * frame.x - found.best[-1] * (frame.time - 1.7e9)
