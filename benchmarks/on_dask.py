@@ -1,6 +1,6 @@
 """A logistic fit of a Dask frame beside dask-glm, on one local cluster, as medians of alternating runs.
 
-    python -m benchmarks.on_dask
+    python -m benchmarks.on_dask [--solver admm]
 
 It needs the `test` extra and dask-glm. Exits with status 1 unless daeron is 5 times sooner at no worse a
 loss, with under 300 MiB in the client.
@@ -51,8 +51,7 @@ def compare(args):
     wait([X, y])
 
     def theirs():
-        """Its default solver, ADMM, takes far longer than Newton's, and has a penalty."""
-        model = LogisticRegression(solver="newton").fit(X, y)
+        model = LogisticRegression(solver=args.solver, lamduh=0.0).fit(X, y)
         return model.intercept_, model.coef_
 
     rounds = [(timed(ours), timed(theirs)) for _ in range(args.runs)]
@@ -60,7 +59,7 @@ def compare(args):
     margins = ((X @ coef + intercept) * (1 - 2 * y) for (intercept, coef), _ in rounds[-1])
     our_loss, their_loss = (float(np.logaddexp(0, each).mean()) for each in margins)
     print(f"{8 * args.rows * 51 * 8 / 2**20:.0f} MiB on 2 workers: {our_time:.2f} s")
-    print(f"{their_time / our_time:.1f} times sooner than dask-glm's {their_time:.1f} s (aim 5)")
+    print(f"{their_time / our_time:.1f} times sooner than dask-glm's {args.solver} at {their_time:.1f} s (aim 5)")
     print(f"our loss is {our_loss / their_loss - 1:+.0e} off; the client peaks at {peak:.0f} MiB (aim 300)")
     return their_time >= 5 * our_time and our_loss <= their_loss * (1 + 1e-9) and peak < 300
 
@@ -69,6 +68,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--rows", type=int, default=205_000, help="in each of the 8 partitions")
     parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--solver", default="newton", help="dask-glm's; its own default is admm")
     args = parser.parse_args()
     loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, Client(cluster):
