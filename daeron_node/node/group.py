@@ -8,7 +8,13 @@ from daeron_node.gossip.pacing import pace
 from daeron_node.gossip.rates import RateTable
 from daeron_node.membership.detector import FailureDetector
 from daeron_node.membership.roll import Roll, roll_of
-from daeron_node.membership.timing import ALARM_BEAT, COORDINATOR_NEWS, LOST_PROBE_PAUSE, timing_for
+from daeron_node.membership.timing import (
+    ALARM_BEAT,
+    COORDINATOR_NEWS,
+    LOST_PROBE_PAUSE,
+    SUSPECT_AT,
+    timing_for,
+)
 from daeron_node.membership.topology import is_open
 from daeron_node.methods.base import Place
 from daeron_node.methods.hosted import Hosted
@@ -271,6 +277,8 @@ class Group:
         if now > self.ticked_at + 2 * timing.review:
             detector.forgive(now - self.ticked_at - timing.review, now)
             self.hub.forgive(now)
+            if now > self.ticked_at + SUSPECT_AT * timing.silence:  # the others have seen this one freeze
+                self.publisher.note_freeze(now)
         self.ticked_at = now
         if now >= detector.due:
             self._review(now)

@@ -16,6 +16,7 @@ class Inviter:
     def __init__(self, process: Process, hub: Hub, detector: FailureDetector, gossiper: Gossiper) -> None:
         self.process, self.hub, self.detector, self.gossiper = process, hub, detector, gossiper
         self.view, self.roll = process.learner.view, process.learner.roll
+        self.outdated_at: float | None = None  # when a member first showed that it is in a better group
 
     def _own_invite(self, name: str) -> m.Invite:
         known = [peer.incarnation for peer in self.roll.peers if peer.name == name]
@@ -46,7 +47,10 @@ class Inviter:
         if not outranks(invite, self._own_invite(sender.name), from_member):
             if not from_member:
                 self.invite(sender, now)
-        elif process.discovery.may_write("join", sender.address, now):
+            return
+        if from_member and self.outdated_at is None:
+            self.outdated_at = now
+        if process.discovery.may_write("join", sender.address, now):
             process.send(sender.address, self.join_request())
 
     def join_request(self) -> m.JoinRequest:

@@ -86,8 +86,11 @@ class Leader(InGroup):
     # Views
 
     def _view_due(self) -> float:
-        changes = self.admissions.has_news or self.group.detector.dead
-        return self.view_at + self.process.timing.view_gap if changes else math.inf
+        timing, outdated_at = self.process.timing, self.group.inviter.outdated_at
+        if not (self.admissions.has_news or self.group.detector.dead):
+            return math.inf
+        # Back from a freeze, a new view would call members who have moved on back to an old model.
+        return self.view_at + timing.view_gap if outdated_at is None else outdated_at + timing.silence
 
     def _change_view(self, gone: Collection[int], now: float) -> None:
         """`gone` has slots of the present view."""

@@ -26,7 +26,10 @@ class Publisher:
         """A short silence is most likely a busy machine, unless members have lately frozen."""
         self.suspects = list(detector.suspects)
         if detector.has_frozen:
-            self.wary_until = now + 2 * self.process.timing.calm
+            self.note_freeze(now)
+
+    def note_freeze(self, now: float) -> None:
+        self.wary_until = now + 2 * self.process.timing.calm
 
     def after_step(self, tracker: TableTracking, now: float) -> None:
         if now < self.next_model:

@@ -69,7 +69,10 @@ class TimedStepper(Stepper):
         if tracker is None or self.wake(now) > now:
             return None
         # After a verdict the steps only watch for the next silence. They slow gradually, so none is overdue.
-        has_ended = self.learner.plan.incumbent.verdict
+        measured = self.learner.measured
+        has_ended = self.learner.plan.incumbent.verdict and not (
+            tracker.alarmed or (measured and measured.tracked)
+        )
         self.slowness = min(_SLOWING * self.slowness, _SLOWEST) if has_ended else 1.0
         self.began, period = now, self.slowness * self.period
         self.resting_until = now + period

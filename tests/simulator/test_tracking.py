@@ -86,6 +86,41 @@ def test_after_one_freeze_the_next_is_followed_at_once_even_if_it_is_the_leaders
     assert is_left_out(second, within=0.4) and is_left_out(leader, within=0.4)
 
 
+def test_a_leader_back_from_a_long_freeze_calls_nobody_back_to_its_old_model():
+    """It still counts more members than the group has, and the group's own leader can't admit it yet."""
+    world = sorted_world(*regression(), nodes=8)
+    fitted(world)
+
+    def leaders():
+        awake = [host for host in world.running() if host.paused_until < world.now]
+        return [host.name for host in awake if host.node.role.group.leads]
+
+    (old,) = leaders()
+    *_, gone, early = sorted(world.hosts.keys() - {old})
+    world.pause(early, 7)
+    world.run(3)
+    world.pause(old, 8)
+    world.pause(gone, 30)
+    world.run(7.7)
+    world.pause(*leaders(), 30)
+    process_id = world.hosts[old].node.process.identity.process_id
+    follows_old = lambda: world.hosts[early].node.learner.view.leader == process_id  # noqa: E731
+    assert not world.run(0.8, follows_old)
+    assert world.run(10, lambda: old in world.stored.snapshot.members and len(leaders()) == 1)
+
+
+def test_the_steps_are_not_slowed_by_a_verdict_that_a_freeze_has_outdated():
+    world = sorted_world(*regression(), nodes=6)
+    fitted(world)
+    leader = next(host for host in world.running() if host.node.role.group.leads)
+    world.pause(max(world.hosts.keys() - {leader.name}), 30)
+    world.run(1.8)
+    steps, group = leader.node.learner.steps, leader.node.role.group
+    world.run(0.2)
+    assert group.learner.plan.incumbent.verdict
+    assert leader.node.learner.steps - steps > 0.15 / group.stepper.period
+
+
 def test_a_newcomer_steps_before_it_is_admitted():
     world = sorted_world(*regression(), nodes=4, tol=0)
     world.network = Network(delay=0.05)
