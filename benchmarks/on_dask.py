@@ -59,7 +59,7 @@ def compare(args):
     margins = ((X @ coef + intercept) * (1 - 2 * y) for (intercept, coef), _ in rounds[-1])
     our_loss, their_loss = (float(np.logaddexp(0, each).mean()) for each in margins)
     print(f"{8 * args.rows * 51 * 8 / 2**20:.0f} MiB on 2 workers: {our_time:.2f} s")
-    print(f"{their_time / our_time:.1f} times sooner than dask-glm's {args.solver} at {their_time:.1f} s (aim 5)")
+    print(f"{their_time / our_time:.1f} times sooner than {args.solver}: {their_time:.1f} s (aim 5)")
     print(f"our loss is {our_loss / their_loss - 1:+.0e} off; the client peaks at {peak:.0f} MiB (aim 300)")
     return their_time >= 5 * our_time and our_loss <= their_loss * (1 + 1e-9) and peak < 300
 

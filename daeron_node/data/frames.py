@@ -5,14 +5,15 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from daeron_node.data.budget import check_cells
 from daeron_node.data.columns import as_array
 from daeron_node.data.selection import Selection
 from daeron_node.data.settle import table_of
-from daeron_node.data.table import Table
+from daeron_node.data.table import Table, TypedColumn
 from daeron_node.errors import InputError
-from daeron_node.limits import check_column_count
+from daeron_node.limits import MAX_MAGNITUDE, check_column_count
 
 
 class _Frame(NamedTuple):
@@ -42,9 +43,11 @@ def read_memory(X: Any, selection: Selection) -> Table:
         raise InputError("X has no columns")
     fields = selection.pick(selection.column_names(frame.keys), stored_index=frame.stored_index)
     columns = dict(zip(fields, frame.fetch([field.index for field in fields]), strict=True))
-    rows = None if fields or not frame.keys else range(len(frame.fetch([0])[0]))
-    if not frame.keys and hasattr(X, "shape"):
-        rows = range(X.shape[0])
+    rows = None
+    if not fields and not is_frame(X):
+        rows = range(len(as_array(X, "X")))
+    elif not fields and (frame.keys or hasattr(X, "shape")):
+        rows = range(len(frame.fetch([0])[0]) if frame.keys else X.shape[0])
     table = selection.with_site(table_of(columns, selection, rows))
     return replace(table, is_array=frame.keys == list(range(len(frame.keys))))
 
@@ -86,7 +89,16 @@ def _open_array(X: Any) -> _Frame:
     check_column_count(array.shape[1] // 2)
     if array.dtype.kind == "b":
         array = array.view(np.uint8)  # a matrix of indicators
-    return _Frame(list(range(array.shape[1])), lambda places: [array[:, place] for place in places])
+    return _Frame(list(range(array.shape[1])), lambda places: _columns_at(array, places))
+
+
+def _columns_at(array: NDArray[Any], places: list[int]) -> list[Any]:
+    """To look at one column of a matrix that is stored by rows costs nearly as much as to look at all."""
+    columns = [array[:, place] for place in places]
+    # A NaN fails the comparison too.
+    if array.dtype == np.float64 and max(array.max(initial=0.0), -array.min(initial=0.0)) <= MAX_MAGNITUDE:
+        return [TypedColumn(it, np.zeros(len(it), dtype=np.bool_), is_checked=True) for it in columns]
+    return columns
 
 
 def column_keys(schema: Any) -> list[Any]:

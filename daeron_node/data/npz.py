@@ -110,4 +110,6 @@ def _read_array(stream: IO[bytes], name: str) -> NDArray[Any]:
     for part in [array[field] for field in dtype.names or ()] or [array]:
         if part.dtype.kind == "U":  # NumPy takes any four bytes for a character
             part.astype(part.dtype.newbyteorder("<"), copy=False).tobytes().decode("utf-32-le")
+    owner = array.base if isinstance(array.base, np.ndarray) else array
+    owner.flags.writeable = False  # so the design matrix need be no copy
     return array

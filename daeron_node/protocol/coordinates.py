@@ -77,7 +77,7 @@ class TextColumn(NamedTuple):
 
 
 def _reference_of(column: Column, settings: Settings) -> int:
-    keys = list(map(level_key, column.levels))
+    keys = list(map(level_key, column.levels)) if settings.reference else []
     chosen = (_chosen_level(choice, column) for choice in settings.reference)
     return next((keys.index(level_key(it)) for it in chosen if it is not None and level_key(it) in keys), 0)
 
