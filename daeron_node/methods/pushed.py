@@ -39,12 +39,16 @@ class PushedTracking(TableTracking):
         return Pull(share * np.append(found.gradient, 1.0), share * loss, self.played_at)
 
     def _count_pushers(self) -> float:
-        """So that a step goes as far when some are cut off or push nothing. It changes over a few lags."""
+        """So that a step goes as far when some are cut off or push nothing.
+
+        It falls over a few lags, but rises at once, or one that is back in range would outweigh the rest.
+        """
         is_pushing = (self.memory.pulls[:, -1] > 0) & ~self.silent(0.0, self.played_at)
         is_pushing[self.memory.own] = True
         self.pushers = self.pushers or float(self.place.agents)
         weight = min(self.period / (_LAGS_TO_COUNT * (self.lag or self.first_lag)), 1.0)
-        self.pushers += weight * (int(is_pushing.sum()) - self.pushers)
+        count = int(is_pushing.sum())
+        self.pushers = max(self.pushers + weight * (count - self.pushers), count)
         return self.pushers
 
     def _own_lag(self, shares: Floats) -> float:

@@ -83,6 +83,20 @@ def test_with_links_by_distance_the_error_is_within_twice_that_of_a_good_fixed_s
     assert untuned.mean() < 2 * fixed.mean() < 0.6
 
 
+def test_one_that_is_back_in_range_weighs_no_more_than_the_others():
+    fleet = resting_fleet(np.array([[0.0], [3.0], [9.0]]))
+    fleet.run(0.5)
+    fleet.link("a2", [])
+    fleet.run(0.8)
+    fleet.link("a2", None)
+    method = fleet.agent("a2").learner.method
+    assert method.pull.vector[-1] == pytest.approx(1, abs=0.05)
+    assert fleet.run(1, lambda: method.memory.growing(fleet.now).all())
+    steps = fleet.agent("a2").learner.steps
+    assert fleet.run(0.1, lambda: fleet.agent("a2").learner.steps > steps)
+    assert method.pull.vector[-1] == pytest.approx(1 / 3)
+
+
 def test_news_passes_along_a_line_and_one_that_is_cut_off_goes_on_alone_and_merges():
     centres = np.array([[0.0], [3.0], [9.0]])
     fleet = resting_fleet(centres, timeout=0.5)
