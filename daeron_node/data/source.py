@@ -144,7 +144,7 @@ class Source:
                 )
             if encoding == "cp1252":
                 self._notify("the text is not UTF-8, so it is read as Windows-1252; --encoding names another")
-            self._set_encoding(encoding.replace("_", "-"))
+            self._set_encoding(encoding)
         try:
             return self._decoder.decode(data, final=self._ended and not self.growing)
         except UnicodeError as error:
