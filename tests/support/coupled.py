@@ -88,7 +88,9 @@ def loss_of(problem, theta):
     def negbin(scores):
         log_sums = np.logaddexp(scores, np.log(np.longdouble(theta)))
         ratios = np.log1p(y / theta) - np.logaddexp(0, scores - np.log(np.longdouble(theta)))
-        losses = y * (np.log(np.maximum(y, 1)) - scores) - (y + theta) * ratios
+        # So arranged that a count of 9,999,999 costs no digits.
+        rests = np.logaddexp(0, np.log(np.longdouble(theta)) - scores) - np.log1p(theta / np.maximum(y, 1))
+        losses = y * rests - theta * ratios
         chances = np.exp(scores - log_sums)
         return (
             losses.mean(),
