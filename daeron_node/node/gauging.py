@@ -123,7 +123,10 @@ class Gauging:
 
     def _on_metric(self, found: Steering | None, now: float) -> None:
         timing = self.process.timing
-        if found is None or found.metric is None:
+        plan = self.learner.plan
+        if found is None and plan.steering.metric is not None and self.learner.planned is None:
+            self.earliest = now  # the leader goes back to the origin, and no step is taken until it has one
+        elif found is None or found.metric is None:
             self.earliest = now + timing.gauging
         else:
             rest = min(_REST * (now - self.asked_at), timing.gauging / 4)

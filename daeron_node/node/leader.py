@@ -53,6 +53,8 @@ class Leader(InGroup):
         plan = Plan(1, anchor, steering, Incumbent(best), 1, past.incumbent.loss if past else None)
         self._enter(view, plan, schema.multiclass or len(view.members) < len(members), now)
         self.finish_at = now
+        if past and past.members != self.group.roll.site_names and self.learner.tracker is not None:
+            self._issue(now, awake=True)  # the published model is of other members, as after any change
 
     def take_over(self, now: float) -> None:
         group = self.group
@@ -279,7 +281,8 @@ class Leader(InGroup):
         is_tracking = tracker is not None and tracker.is_awake
         if tracker is not None and is_tracking and learner.planned is None:
             has_taken_long = now > self.view_at + self.process.timing.long_finish
-            is_better = tracker.loss is None or interim.loss < (learner.network_loss() or 0.0)
+            is_idle = tracker.loss is None or tracker.played_at < self.view_at
+            is_better = is_idle or interim.loss < (learner.network_loss() or 0.0)
             if not (is_better and (has_taken_long or self.group.is_hushed(now))):
                 return
         self.next_interim = now + self.process.timing.between_interims(len(interim.model))

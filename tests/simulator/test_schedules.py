@@ -17,7 +17,8 @@ PLAIN = {"method": "plain", "step": 0.002, "max_rounds": 200}
 
 
 # The later seeds have a late Join, a coordinator that restarts on a full disk, and edges without a hub.
-@pytest.mark.parametrize("seed", [*range(1, 8), 16, 252, 294, 1320])
+# In the last three the finish is held up: in a new group, on a slow node, and after a reset of the metric.
+@pytest.mark.parametrize("seed", [*range(1, 8), 16, 252, 294, 1320, 1177, 1264, 1848])
 def test_a_schedule_keeps_the_invariants_and_ends_at_the_optimum(seed):
     verdict = Story(seed).play()
     assert verdict.gap < 1e-8
