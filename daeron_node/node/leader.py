@@ -53,7 +53,7 @@ class Leader(InGroup):
         plan = Plan(1, anchor, steering, Incumbent(best), 1, past.incumbent.loss if past else None)
         self._enter(view, plan, schema.multiclass or len(view.members) < len(members), now)
         self.finish_at = now
-        if past and past.members != self.group.roll.site_names and self.learner.tracker is not None:
+        if past and past.members not in ((), self.group.roll.site_names) and self.learner.tracker:
             self._issue(now, awake=True)  # the published model is of other members, as after any change
 
     def take_over(self, now: float) -> None:
