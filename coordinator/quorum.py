@@ -9,7 +9,7 @@ class Quorum:
         """With `gathers_again`, the job begins anew whenever no group is left."""
         self.least, self.roster, self.gathers_again = least, roster, gathers_again
         self.founded = False  # enough nodes have been there, though the founder may have gone at once
-        self.begun = has_model and not gathers_again  # some model has been of enough nodes
+        self.begun = has_model and not gathers_again  # some fit has ended on enough nodes
         self.had_group = False
 
     def notice_a_blackout(self) -> None:
@@ -26,7 +26,8 @@ class Quorum:
         covered = set(snapshot.covered)
         replicas = len(covered) - len(snapshot.members)
         if snapshot.process_count + replicas >= self.least:
-            self.begun = True
+            # Until it has a verdict, a model may list a founder that nobody can reach.
+            self.begun = self.begun or bool(snapshot.incumbent.verdict)
             return True
         outside = (record for record in self.roster.live() if record.identity.name not in covered)
         return not any(record.status.trouble or not self.begun for record in outside)
