@@ -26,7 +26,7 @@ from daeron_node.records.summaries import SummaryFiles
 from daeron_node.runtime.addresses import Address
 
 _STORE_INTERVAL = 0.5
-_MODEL_INTERVAL = 0.02
+_MODEL_INTERVAL = 0.005
 _REST = 5  # times as long as writing the model takes
 
 

@@ -49,6 +49,11 @@ class RateTable(Table):
     def written(self) -> Mask:
         return self.entries[:, SPEED] > 0
 
+    @property
+    def writers(self) -> int:
+        """How many have written, and are not known to have stopped."""
+        return int(np.count_nonzero(self.entries[:, SPEED])) - len(self.gone) if self.is_written else 0
+
     def ages(self, now: float) -> Floats:
         return np.maximum(now - self.entries[:, STAMP], 0.0)
 
@@ -100,6 +105,11 @@ class RateTable(Table):
         self.seen_ages = ages
         self.seen_rounds = self.rounds.copy()
 
+    def forget_ages(self) -> None:
+        """In place of `learn_ages` after a pause of the owner's, which makes every entry look late."""
+        self.seen_ages = self.usual_ages.copy()
+        self.seen_rounds = self.rounds.copy()
+
     def growth(self, now: float) -> Floats:
         """For each entry, the seconds of growth to add: its age, which fades to 0 once it is overdue."""
         ages = self.ages(now)
@@ -120,12 +130,15 @@ class RateTable(Table):
         moves = counted * self.growth(now) * self.entries[:, SPEED]
         return np.asarray(counted @ self.sums + moves @ self.pulls)
 
-    def renew(self, pull: Floats, notes: tuple[float, ...], pause: float, new_round: int) -> None:
-        """The owner's entry grows at a new rate from now on. A wait of over `pause` doesn't count."""
+    def renew(self, pull: Floats, notes: tuple[float, ...], pause: float, head_start: float, new_round: int) -> None:
+        """The owner's entry grows at a new rate from now on. A wait of over `pause` doesn't count.
+
+        A new entry begins as if it had grown for `head_start` seconds.
+        """
         entry, length = self.entries[self.own], len(self.base)
         elapsed = notes[STAMP] - entry[STAMP]
         if not entry[SPEED]:
-            entry[:length] = notes[LAG] * notes[SPEED] * pull
+            entry[:length] = head_start * notes[SPEED] * pull
         elif 0 < elapsed < pause:
             entry[:length] += elapsed * entry[SPEED] * entry[length:STAMP]
         entry[length:STAMP] = pull

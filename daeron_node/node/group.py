@@ -68,6 +68,7 @@ class Group:
         self.next_beat = self.changed_at = self.asked_at = self.hushed_until = -math.inf
         self.ticked_at = math.inf
         self.is_newcomer = True  # until its first step
+        self.writers = 0  # of the table's entries, at the last tick
 
     @property
     def leads(self) -> bool:
@@ -271,6 +272,16 @@ class Group:
         if (tracker := self.learner.tracker) is not None:
             tracker.alarmed = bool(self.detector.suspects)
             tracker.memory.gone = [*self.detector.hinted, *self.detector.left]
+            if self.leads and self.roll.is_direct:
+                self._hurry_on_change(tracker.memory)
+
+    def _hurry_on_change(self, table: RateTable) -> None:
+        """An entry that begins or ends moves the model at once, so the published one should not wait."""
+        writers = table.writers
+        if writers != self.writers and isinstance(self.stepper, TimedStepper):
+            self.stepper.hurry()
+            self.publisher.hurry()
+        self.writers = writers
 
     def tick(self, now: float) -> float:
         process, detector, timing = self.process, self.detector, self.process.timing

@@ -120,6 +120,13 @@ class Learner:
         is_default = isinstance(self.method, TableTracking)
         return self.method.is_awake and (self.tracker is not None or not is_default)
 
+    @property
+    def has_ended(self) -> bool:
+        """Whether there is a verdict, and no silence has put the table's model in its place."""
+        is_alarmed = self.tracker is not None and self.tracker.alarmed
+        is_replaced = self.measured is not None and self.measured.tracked
+        return bool(self.plan.incumbent.verdict) and not (is_alarmed or is_replaced)
+
     def model(self) -> Floats:
         """The one that this node would give now."""
         if not self.may_step:

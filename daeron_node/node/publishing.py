@@ -31,6 +31,9 @@ class Publisher:
     def note_freeze(self, now: float) -> None:
         self.wary_until = now + 2 * self.process.timing.calm
 
+    def hurry(self) -> None:
+        self.next_model = -math.inf
+
     def after_step(self, tracker: TableTracking, now: float) -> None:
         if now < self.next_model:
             return

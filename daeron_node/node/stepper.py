@@ -61,6 +61,10 @@ class TimedStepper(Stepper):
         shortest = self.process.timing.step_period(method.place.slots, len(method.anchor.point))
         return max(shortest, self.learner.rows.objective.least_period)
 
+    def hurry(self) -> None:
+        """The next step comes as soon as its cost allows."""
+        self.resting_until = min(self.resting_until, self.began + _CYCLES * self.cost)
+
     def wake(self, now: float) -> float:
         return max(self.resting_until, now) if self.learner.may_step else math.inf
 
@@ -69,11 +73,7 @@ class TimedStepper(Stepper):
         if tracker is None or self.wake(now) > now:
             return None
         # After a verdict the steps only watch for the next silence. They slow gradually, so none is overdue.
-        measured = self.learner.measured
-        has_ended = self.learner.plan.incumbent.verdict and not (
-            tracker.alarmed or (measured and measured.tracked)
-        )
-        self.slowness = min(_SLOWING * self.slowness, _SLOWEST) if has_ended else 1.0
+        self.slowness = min(_SLOWING * self.slowness, _SLOWEST) if self.learner.has_ended else 1.0
         self.began, period = now, self.slowness * self.period
         self.resting_until = now + period
         hops = 1 + math.log(tracker.place.slots, 4)
