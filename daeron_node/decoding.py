@@ -25,4 +25,7 @@ def encoding_of(content: bytes) -> str | None:
 def decoded(content: bytes) -> str | None:
     """The text without its byte-order mark. None if the bytes are no text."""
     encoding = "ascii" if is_plain(content) else encoding_of(content)
-    return None if encoding is None else content.decode(encoding, "replace")
+    try:
+        return None if encoding is None else content.decode(encoding)
+    except UnicodeDecodeError:  # cut within a character
+        return None

@@ -12,6 +12,10 @@ from typing import TYPE_CHECKING
 
 from daeron_node.errors import InputError
 
+if sys.platform != "win32":  # here, or each forked node would load them for itself
+    import fcntl
+    import resource
+
 if TYPE_CHECKING:
     from subprocess import Popen
 
@@ -159,8 +163,6 @@ def try_lock(descriptor: int) -> bool:
                 raise ctypes.WinError(ctypes.get_last_error())
             return False
     else:
-        import fcntl
-
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -207,8 +209,6 @@ def descriptor_limit() -> int:
     if sys.platform == "win32":
         return _MOST_DESCRIPTORS  # sockets count against no limit there
     else:
-        import resource
-
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         most = _MOST_DESCRIPTORS_ON_MACOS if sys.platform == "darwin" else _MOST_DESCRIPTORS
         wanted = most if hard == resource.RLIM_INFINITY else min(hard, most)
@@ -229,8 +229,6 @@ def memory_limits() -> Iterator[int]:
         if ctypes.windll.kernel32.GlobalMemoryStatusEx(status):
             yield status[1]
     else:
-        import resource
-
         with contextlib.suppress(OSError, ValueError):
             yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
         yield resource.getrlimit(resource.RLIMIT_AS)[0]

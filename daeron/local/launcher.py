@@ -19,6 +19,11 @@ from daeron.local.child import Child
 from daeron.local.handover import TIME_TO_LEAVE, LineReader, write_line
 from daeron_node.data.shard import Shard
 from daeron_node.protocol.codec import prepare_readers
+from daeron_node.questions.expand import Expand
+from daeron_node.questions.gauge import Gauge
+from daeron_node.questions.information import Inform
+from daeron_node.questions.residuals import Residuals
+from daeron_node.questions.survey import Survey
 
 assert sys.platform != "win32"
 
@@ -40,7 +45,7 @@ class Launcher:
             for number in _CAUGHT:
                 signal.signal(number, lambda *_: None)
             signal.signal(signal.SIGTTOU, signal.SIG_IGN)
-            prepare_readers()
+            prepare_readers(Survey, Expand, Inform, Residuals, Gauge)  # the questions of most jobs
             gc.freeze()  # keeps the collector from copying the pages that the children share
             self._obey(os.getppid())
         except BaseException:

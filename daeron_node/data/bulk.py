@@ -51,7 +51,7 @@ def _as_quotients(text: bytes, ends: Integers) -> tuple[NDArray[Any], Any] | Non
     if (data[1:].take(points) < ord("0")).any():  # as in .-5, which without its point is a number
         return None
     doubtful = places >= len(_EXACT_POWERS)
-    digits = text.translate(None, b".")
+    digits = text.replace(b".", b"")
     if b"e" in text:
         doubtful[np.searchsorted(ends, np.flatnonzero(data == ord("e")))] = True
         if 8 * np.count_nonzero(doubtful) > len(ends):

@@ -1,14 +1,21 @@
 """Refuses values that a fit can't take, and text that only looks like categories."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import numpy as np
 
 from daeron_node.data.cells import has_unit, is_date, is_number, loose_key
+from daeron_node.data.shard import Shard
 from daeron_node.data.table import Field, Mask, Table, TypedColumn
 from daeron_node.errors import InputError
-from daeron_node.limits import MAX_CLASSES, MAX_LEVELS, MAX_TEXT_LENGTH
+from daeron_node.limits import LEAST_MAGNITUDE, MAX_CLASSES, MAX_LEVELS, MAX_TEXT_LENGTH
+from daeron_node.model.design import Design, as_design
 from daeron_node.protocol.names import listed, quoted
+from daeron_node.protocol.schema import feature_names
 
+_MOST_NAMED = 6
 _MOST_RARE_LEVELS = 20  # a small site may well hold this many categories once each
 # For a row term or a kind of target: whether 0 is allowed, and what to say of a value that is too low.
 _LOWER_BOUNDS = {
@@ -90,3 +97,25 @@ def _typo_key(level: str) -> str:
     with contextlib.suppress(UnicodeError):
         level = level.encode("cp1252").decode()  # MalmÃ¶ beside Malmö, from files of two encodings
     return loose_key(level) if len(level) > 2 else level  # short codes such as Aa and AA differ on purpose
+
+
+def unless_tiny(shard: Shard) -> Shard:
+    """The squares of such a column underflow, and the fit would take it for zeros."""
+    tiny = [shard.schema.target for _ in _tiny_columns(as_design(shard.target[:, None]))]
+    if places := list(islice(_tiny_columns(as_design(shard.features)), _MOST_NAMED)):
+        tiny += map(feature_names(shard.schema).__getitem__, places)
+    if tiny:
+        raise InputError(
+            f"every value of {listed(tiny[:_MOST_NAMED])} is under the limit of {LEAST_MAGNITUDE:g} in size; "
+            "save such a column in smaller units"
+        )
+    return shard
+
+
+def _tiny_columns(design: Design) -> Iterator[int]:
+    """One product finds the suspects in any kind of design. Its weights differ, so signs don't cancel."""
+    rows = len(design)
+    sums = np.abs(design.transposed_times(np.sqrt(np.linspace(0.5, 1.0, rows))))
+    for place in np.flatnonzero((sums > 0) & (sums < rows * LEAST_MAGNITUDE)).tolist():
+        if np.abs(design.dense(np.array([place]))).max() < LEAST_MAGNITUDE:
+            yield place

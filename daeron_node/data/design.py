@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from daeron_node.arrays import Floats
 from daeron_node.data.cells import loose_key
@@ -49,10 +48,6 @@ def design_matrix(columns: Sequence[TypedColumn], rows: Mask) -> Floats | Design
 
 
 def _written_out(columns: Sequence[TypedColumn], rows: Mask, starts: Sequence[int]) -> Floats:
-    if (whole := _matrix_behind(columns)) is not None:
-        owner = columns[0].values.base
-        may_change = not isinstance(owner, np.ndarray) or owner.flags.writeable
-        return whole[rows] if may_change or not rows.all() else whole
     matrix = np.empty((np.count_nonzero(rows), starts[-1]))
     step, done = max(_BLOCK_CELLS // max(starts[-1], 1), 1024), 0
     for first in range(0, len(rows), step):
@@ -67,17 +62,3 @@ def _written_out(columns: Sequence[TypedColumn], rows: Mask, starts: Sequence[in
                 block[:, start : start + len(column.levels)] = 0.0
                 block[np.arange(len(block)), start + values] = 1.0
     return matrix
-
-
-def _matrix_behind(columns: Sequence[TypedColumn]) -> Floats | None:
-    """Of numeric columns that lie side by side in memory, row after row."""
-    if not columns or any(column.levels is not None for column in columns):
-        return None
-    first = columns[0].values
-    is_laid_out = first.strides == (8 * len(columns),) and all(
-        column.values.strides == first.strides and column.values.ctypes.data == first.ctypes.data + 8 * place
-        for place, column in enumerate(columns)
-    )
-    if not (is_laid_out and first.dtype == np.float64):
-        return None
-    return as_strided(first, (len(first), len(columns)), (first.strides[0], 8))

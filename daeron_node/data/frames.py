@@ -5,21 +5,28 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from daeron_node.data.budget import check_cells
 from daeron_node.data.columns import as_array
 from daeron_node.data.selection import Selection
 from daeron_node.data.settle import table_of
-from daeron_node.data.table import Table, TypedColumn
+from daeron_node.data.table import Table
 from daeron_node.errors import InputError
-from daeron_node.limits import MAX_MAGNITUDE, check_column_count
+from daeron_node.limits import check_column_count
 
 
 class _Frame(NamedTuple):
     keys: list[Any]
     fetch: Callable[[list[int]], Sequence[Any]]  # the columns at some places
     stored_index: Collection[int] = ()
+    rows: int | None = None  # if it is known without a column
+
+
+class InMemory(NamedTuple):
+    """The arguments of `read_memory`."""
+
+    X: Any
+    selection: Selection
 
 
 def is_frame(data: Any) -> bool:
@@ -43,12 +50,8 @@ def read_memory(X: Any, selection: Selection) -> Table:
         raise InputError("X has no columns")
     fields = selection.pick(selection.column_names(frame.keys), stored_index=frame.stored_index)
     columns = dict(zip(fields, frame.fetch([field.index for field in fields]), strict=True))
-    rows = None
-    if not fields and not is_frame(X):
-        rows = range(len(as_array(X, "X")))
-    elif not fields and (frame.keys or hasattr(X, "shape")):
-        rows = range(len(frame.fetch([0])[0]) if frame.keys else X.shape[0])
-    table = selection.with_site(table_of(columns, selection, rows))
+    rows = None if fields else len(frame.fetch([0])[0]) if frame.keys else frame.rows
+    table = selection.with_site(table_of(columns, selection, None if rows is None else range(rows)))
     return replace(table, is_array=frame.keys == list(range(len(frame.keys))))
 
 
@@ -63,7 +66,8 @@ def _open_frame(X: Any) -> _Frame:
     check_column_count(len(keys) // 2)
     columns = [column for _, column in X.items()] if hasattr(X, "items") else [X[key] for key in keys]
     keys = ["None" if key is None else key for key in keys]
-    return _Frame(keys, lambda places: [columns[place] for place in places])
+    rows = None if isinstance(X, Mapping) else len(X)
+    return _Frame(keys, lambda places: [columns[place] for place in places], rows=rows)
 
 
 def _collect(frame: Any, places: list[int]) -> list[Any]:
@@ -89,16 +93,8 @@ def _open_array(X: Any) -> _Frame:
     check_column_count(array.shape[1] // 2)
     if array.dtype.kind == "b":
         array = array.view(np.uint8)  # a matrix of indicators
-    return _Frame(list(range(array.shape[1])), lambda places: _columns_at(array, places))
-
-
-def _columns_at(array: NDArray[Any], places: list[int]) -> list[Any]:
-    """To look at one column of a matrix that is stored by rows costs nearly as much as to look at all."""
-    columns = [array[:, place] for place in places]
-    # A NaN fails the comparison too.
-    if array.dtype == np.float64 and max(array.max(initial=0.0), -array.min(initial=0.0)) <= MAX_MAGNITUDE:
-        return [TypedColumn(it, np.zeros(len(it), dtype=np.bool_), is_checked=True) for it in columns]
-    return columns
+    keys = list(range(array.shape[1]))
+    return _Frame(keys, lambda places: [array[:, place] for place in places], rows=len(array))
 
 
 def column_keys(schema: Any) -> list[Any]:

@@ -10,25 +10,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daeron_node.arrays import Floats
 from daeron_node.data.assemble import chosen_rows, shard_of
 from daeron_node.data.budget import check_cells
+from daeron_node.data.checks import unless_tiny
 from daeron_node.data.delimited import read_delimited
 from daeron_node.data.derive import NoRowPasses
 from daeron_node.data.extras import require
 from daeron_node.data.formats import TITLES, binary_format
-from daeron_node.data.frames import read_memory
+from daeron_node.data.frames import InMemory, read_memory
 from daeron_node.data.options import Notify, ReadOptions
 from daeron_node.data.samples import FormulaSamples
-from daeron_node.data.selection import Apart, Selection
+from daeron_node.data.selection import Selection
 from daeron_node.data.shard import Shard
 from daeron_node.data.source import Source
 from daeron_node.data.table import Table
 from daeron_node.errors import InputError
 from daeron_node.formula.basis import Basis, learnt_in
-from daeron_node.limits import LEAST_MAGNITUDE, MAX_MAGNITUDE, check_feature_count
-from daeron_node.protocol.names import listed
-from daeron_node.protocol.schema import Schema, feature_names, numbered
+from daeron_node.limits import MAX_MAGNITUDE, check_feature_count
+from daeron_node.protocol.schema import Schema, numbered
 
 Path = str | os.PathLike[str]
 
@@ -51,7 +50,7 @@ def open_file(path: Path, options: ReadOptions, notify: Notify, *, growing: bool
 
     If the file is `growing`, a last row of text that has no line end yet is ignored.
     """
-    return _opened(read_file(path, options, notify, growing=growing), options, partial(_naming, path))
+    return _opened(_stored_in(path, options, notify, None, growing), options, partial(_naming, path))
 
 
 def shard_from_memory(X: Any, y: Any, options: ReadOptions, notify: Notify, **terms: Any) -> Shard:
@@ -67,18 +66,20 @@ def open_memory(X: Any, y: Any, options: ReadOptions, notify: Notify, **terms: A
     target = None if options.target_kind == "none" else y
     given = terms | {"target": target}
     apart = {role: values for role, values in given.items() if values is not None}
-    if shard := _wrap_clean_array(X, apart, options):
-        return _finished(_unless_tiny(shard))
-    return _opened(read_memory(X, Selection(options, notify, apart=apart)), options, contextlib.nullcontext)
+    return _opened(InMemory(X, Selection(options, notify, apart=apart)), options, contextlib.nullcontext)
 
 
-def _opened(table: Table, options: ReadOptions, naming: Callable[[], AbstractContextManager[None]]) -> Opened:
+def _opened(
+    stored: Table | InMemory, options: ReadOptions, naming: Callable[[], AbstractContextManager[None]]
+) -> Opened:
     def shard(basis: Basis) -> Shard:
         with naming():
-            return _unless_tiny(shard_of(table, options, basis))
+            return unless_tiny(shard_of(table, options, basis))
 
     with naming():
-        table = chosen_rows(table, options)
+        if isinstance(stored, InMemory) and (whole := _wrap_clean_array(*stored)):
+            return _finished(unless_tiny(whole))
+        table = chosen_rows(_as_table(stored), options)
         if learnt_in(options.formula):
             return Opened(shard, FormulaSamples(table, options.formula, options.target_kind))
     return _finished(shard(()))
@@ -95,62 +96,56 @@ def read_chosen_rows(path: Path, options: ReadOptions, notify: Notify) -> Table:
         return chosen_rows(table, options)
 
 
-def _wrap_clean_array(X: Any, apart: Apart, options: ReadOptions) -> Shard | None:
-    """A shard that shares X's memory, if X is a numeric array and every row and column of it is used."""
-    selection = Selection(options, lambda message: None, apart=apart)
+def _as_table(stored: Table | InMemory) -> Table:
+    return read_memory(*stored) if isinstance(stored, InMemory) else stored
+
+
+def _wrap_clean_array(X: Any, selection: Selection) -> Shard | None:
+    """A shard that shares X's memory if it can, where X is a numeric array and each column is a feature."""
+    options = selection.options
     if type(X) is not np.ndarray or X.ndim != 2 or X.dtype.kind not in "fiub" or not X.size:
         return None
     names_columns = options.columns or options.drop or options.text or options.numbers or options.names
-    if selection.formula or selection.inputs:
+    if names_columns or options.missing or options.missing_in:
         return None
-    if names_columns or options.missing or options.missing_in or selection.terms or selection.wants_target:
+    if selection.formula or selection.inputs or selection.terms or selection.wants_target:
         return None
     check_feature_count(X.shape[1])
     check_cells(*X.shape)
     features = np.ascontiguousarray(X, dtype=np.float64)
     if not -MAX_MAGNITUDE <= features.min() <= features.max() <= MAX_MAGNITUDE:
         return None
-    # The target takes the usual way, beside one column. If it has gaps, so must everything else.
-    narrow = shard_of(read_memory(features[:, :1], selection), options, ())
-    if len(narrow.target) < len(X):
-        return None
+    # The target takes the usual way beside the rows' numbers, which show the rows that it drops or repeats.
+    every_row = np.arange(len(X))
+    narrow = shard_of(read_memory(every_row[:, None], selection), options, ())
+    rows = np.asarray(narrow.features)[:, 0].astype(np.intp)
+    features = features if np.array_equal(rows, every_row) else features[rows]
     return narrow._replace(features=features, schema=numbered(narrow.schema, X.shape[1]))
-
-
-def _unless_tiny(shard: Shard) -> Shard:
-    """The squares of such a column underflow, and the fit would take it for zeros."""
-    tiny = [shard.schema.target] * len(_tiny_columns(shard.target[:, None]))
-    if isinstance(shard.features, np.ndarray) and (places := _tiny_columns(shard.features)):
-        tiny += map(feature_names(shard.schema).__getitem__, places)
-    if tiny:
-        raise InputError(
-            f"every value of {listed(tiny, 6)} is under the limit of {LEAST_MAGNITUDE:g} in size; "
-            "save such a column in smaller units"
-        )
-    return shard
-
-
-def _tiny_columns(values: Floats) -> list[int]:
-    glance = np.abs(values[:: len(values) // 256 + 1]).max(axis=0)
-    suspects = np.flatnonzero((glance > 0) & (glance < LEAST_MAGNITUDE)).tolist()
-    return [place for place in suspects if np.abs(values[:, place]).max() < LEAST_MAGNITUDE]
 
 
 def read_file(
     path: Path, options: ReadOptions, notify: Notify, model: Schema | None = None, growing: bool = False
 ) -> Table:
     """Every row of a file: of the columns that the options choose, or of those that a model needs."""
+    stored = _stored_in(path, options, notify, model, growing)
+    with _naming(path):
+        return _as_table(stored)
+
+
+def _stored_in(
+    path: Path, options: ReadOptions, notify: Notify, model: Schema | None, growing: bool
+) -> Table | InMemory:
     selection = Selection(options, lambda message: notify(f"{os.fspath(path)}: {message}"), model)
     if os.path.isdir(path):
         with _naming(path):
             return selection.with_site(_read_folder(os.fspath(path), selection))
     with _naming(path), open(path, "rb") as file:
         kind = options.format if options.format in TITLES else binary_format(file)
-        table = _read_binary(kind, file, selection) if kind else _read_text(file, selection, growing)
-        return selection.with_site(table)
+        stored = _read_binary(kind, file, selection) if kind else _read_text(file, selection, growing)
+        return stored if isinstance(stored, InMemory) else selection.with_site(stored)
 
 
-def _read_binary(kind: str, file: io.BufferedReader, selection: Selection) -> Table:
+def _read_binary(kind: str, file: io.BufferedReader, selection: Selection) -> Table | InMemory:
     if not file.seekable():
         raise InputError(f"{TITLES[kind]} can't be read from a pipe; pass the file's name")
     if kind == "npz":

@@ -13,10 +13,9 @@ from numpy.typing import NDArray
 from daeron_node.data.budget import check_cells
 from daeron_node.data.extras import require
 from daeron_node.data.formats import refusing_damage
-from daeron_node.data.frames import read_memory
+from daeron_node.data.frames import InMemory
 from daeron_node.data.selection import Selection
 from daeron_node.data.sparse import check_nonzeros
-from daeron_node.data.table import Table
 from daeron_node.errors import InputError
 from daeron_node.limits import check_column_count, check_feature_count, check_width
 from daeron_node.protocol.names import listed, match_names, quoted
@@ -24,7 +23,7 @@ from daeron_node.protocol.names import listed, match_names, quoted
 _NAME_ARRAYS = ("columns", "feature_names")
 
 
-def read_npz(file: io.BufferedReader, selection: Selection) -> Table:
+def read_npz(file: io.BufferedReader, selection: Selection) -> InMemory:
     """One 2-D array, with the target beside it or as a column of it; or one 1-D array for each column."""
     with refusing_damage(".npz"), warnings.catch_warnings(action="ignore"):  # old versions' headers warn
         arrays: dict[str, Any] = _arrays(file)
@@ -34,7 +33,7 @@ def read_npz(file: io.BufferedReader, selection: Selection) -> Table:
     if len(matrices) > 1:
         matrices = [name for name in matrices if name in ("X", "x")]
     if not matrices and all(array.ndim == 1 or not array.shape for array in arrays.values()):
-        return read_memory({name: array for name, array in arrays.items() if array.ndim}, selection)
+        return InMemory({name: array for name, array in arrays.items() if array.ndim}, selection)
     if len(matrices) != 1:
         raise InputError(f"the file needs one 2-D array X and a target y, but it has {listed(arrays)}")
     X = arrays.pop(matrices[0])
@@ -52,7 +51,7 @@ def read_npz(file: io.BufferedReader, selection: Selection) -> Table:
             raise InputError(f"say with --target which of the arrays {listed(others)} is the target")
         name = others[found[0] if found else 0]
         apart["target"], options = arrays[name], options._replace(target=options.target or name)
-    return read_memory(X, Selection(options, selection.notify, selection.model, apart))
+    return InMemory(X, Selection(options, selection.notify, selection.model, apart))
 
 
 def _sparse_matrix(arrays: dict[str, Any]) -> Any:
@@ -110,6 +109,4 @@ def _read_array(stream: IO[bytes], name: str) -> NDArray[Any]:
     for part in [array[field] for field in dtype.names or ()] or [array]:
         if part.dtype.kind == "U":  # NumPy takes any four bytes for a character
             part.astype(part.dtype.newbyteorder("<"), copy=False).tobytes().decode("utf-32-le")
-    owner = array.base if isinstance(array.base, np.ndarray) else array
-    owner.flags.writeable = False  # so the design matrix need be no copy
     return array

@@ -141,8 +141,7 @@ def _as_numbers(table: Table, field: Field, column: TypedColumn) -> TypedColumn:
     values = column.values.astype(np.float64, copy=False)
     if column.missing.any() and not np.isnan(values[column.missing]).all():
         values = np.where(column.missing, math.nan, values)  # a copy, since the array may be the caller's
-    if not column.is_checked:
-        check_magnitudes(values, lambda row: table.at(row, field))
+    check_magnitudes(values, lambda row: table.at(row, field))
     return TypedColumn(values, column.missing)
 
 

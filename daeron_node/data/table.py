@@ -73,7 +73,6 @@ class TypedColumn:
     labels: Mapping[float, str] = field(default_factory=dict)  # of numbers, as in Stata
     categorical: bool = False  # the file says that these are levels, whatever they look like
     untyped: bool = False  # its text was typed in or printed, so NA stands for a missing cell
-    is_checked: bool = False  # no number is past the limit
 
     @classmethod
     def of_codes(cls, codes: NDArray[Any], levels: Sequence[Any], **traits: Any) -> "TypedColumn":

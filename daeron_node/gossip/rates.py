@@ -4,7 +4,7 @@ An entry has its sum at some moment, and the rate at which it has grown since. A
 the entry's age, which is the optimism of Hsieh et al. (2020). So all readers have nearly the same total,
 however late the entries reach them. An entry that is overdue stops growing, and falls back to its last sum.
 
-The news of an arrival, or of a known departure, is itself late. So each is dated back by one lag.
+The news of an arrival, or of a known departure, is itself late. So each is dated back.
 """
 
 import numpy as np
@@ -130,7 +130,9 @@ class RateTable(Table):
         moves = counted * self.growth(now) * self.entries[:, SPEED]
         return np.asarray(counted @ self.sums + moves @ self.pulls)
 
-    def renew(self, pull: Floats, notes: tuple[float, ...], pause: float, head_start: float, new_round: int) -> None:
+    def renew(
+        self, pull: Floats, notes: tuple[float, ...], pause: float, head_start: float, new_round: int
+    ) -> None:
         """The owner's entry grows at a new rate from now on. A wait of over `pause` doesn't count.
 
         A new entry begins as if it had grown for `head_start` seconds.

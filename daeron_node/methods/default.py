@@ -1,7 +1,7 @@
 """The default: the paper's dual averaging in continuous time, in the metric of the pooled curvature.
 
 A node's entry grows by `step * share * subgradient` in each second of its own clock, so a fast node gets no
-more weight than a slow one. The step is 0.6 over the network's lag: the mean age of an entry, plus the time
+more weight than a slow one. The step is 0.5 over the network's lag: the mean age of an entry, plus the time
 between two subgradients. Every node works that out from the table, so no step waits for anybody.
 
 An edge has no table. It is sent its hub's model, and the hub adds the edge's pull to its own.
@@ -22,7 +22,8 @@ from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import require
 from daeron_node.protocol.state import Anchor, Steering
 
-_STEP = 0.6  # for each lag. Past 0.7 the model swings where links are slow.
+_STEP = 0.5  # for each lag. A longer one follows a change sooner, but jitters more about a kink.
+_HEAD_START = 1.5  # lags, for a new entry. Two would be a whole Newton step, and overshoot on slow links.
 _SHORTEST_LAG, _LONGEST_LAG = 1e-4, 1e4
 _LONGEST_PULL = 8  # its square in the inverse metric, over the loss. A node that the metric counts has 2.
 _EDGE_MEMORY = 60.0  # seconds
@@ -179,7 +180,9 @@ class TableTracking(Method):
         if not (self.needs_metric or self.settings.step):
             step, proposal = self._untuned_step(found, growing, gain, now)
         self.speed = step / self.lag
-        table.renew(pull, (now, self.speed, loss, own_lag, proposal), self._pause, self.lag, new_round)
+        table.renew(
+            pull, (now, self.speed, loss, own_lag, proposal), self._pause, _HEAD_START * self.lag, new_round
+        )
 
     def _own_pull(self, found: Subgradient) -> Pull:
         share = self.place.share

@@ -59,8 +59,10 @@ class DenseDesign(Design):
 
     def square_sums(self, weights: Floats) -> Floats:
         sums, stride = np.zeros(self.shape[1]), 2**15 // (self.shape[1] + 1) + 1
-        for start in range(0, len(weights), stride):  # blocks that stay in cache
-            sums += weights[start : start + stride] @ np.square(self.values[start : start + stride])
+        space = np.empty((stride, self.shape[1]))  # it stays in cache, and fresh memory is slow
+        for start in range(0, len(weights), stride):
+            block = self.values[start : start + stride]
+            sums += weights[start : start + stride] @ np.square(block, out=space[: len(block)])
         return sums
 
     def square_times(self, weights: Floats) -> Floats:

@@ -37,6 +37,10 @@ class Gauging:
     def want(self, time: float) -> None:
         self.wanted_at = min(self.wanted_at, time)
 
+    def hurry(self, now: float) -> None:
+        """Skips the rest after the last renewal."""
+        self.earliest = now
+
     def leave_view(self, same_columns: bool) -> None:
         """While there is no metric, that of some sites is better than none."""
         if not same_columns:
@@ -123,10 +127,7 @@ class Gauging:
 
     def _on_metric(self, found: Steering | None, now: float) -> None:
         timing = self.process.timing
-        plan = self.learner.plan
-        if found is None and plan.steering.metric is not None and self.learner.planned is None:
-            self.earliest = now  # the leader goes back to the origin, and no step is taken until it has one
-        elif found is None or found.metric is None:
+        if found is None or found.metric is None:
             self.earliest = now + timing.gauging
         else:
             rest = min(_REST * (now - self.asked_at), timing.gauging / 4)

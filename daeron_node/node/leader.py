@@ -46,15 +46,14 @@ class Leader(InGroup):
         view = self.admissions.connected(view)
         best = translate(past.incumbent.best, past.schema, schema) if past else np.zeros(dimension(schema))
         best = self._start(best, schema, schema)
-        steering = Steering(
-            awake=process.settings.method != "auto", tuned=past.incumbent.tuned if past else 0.0
-        )
+        # If the published model is of other members, the table steps as after any change.
+        has_changed = past and past.members not in ((), roll_of(view, process.settings).site_names)
+        awake = process.settings.method != "auto" or bool(has_changed and has_table(process.settings, schema))
+        steering = Steering(awake=awake, tuned=past.incumbent.tuned if past else 0.0)
         anchor = self._anchor(best, past.round if past else 0, schema)
         plan = Plan(1, anchor, steering, Incumbent(best), 1, past.incumbent.loss if past else None)
         self._enter(view, plan, schema.multiclass or len(view.members) < len(members), now)
         self.finish_at = now
-        if past and past.members not in ((), self.group.roll.site_names) and self.learner.tracker:
-            self._issue(now, awake=True)  # the published model is of other members, as after any change
 
     def take_over(self, now: float) -> None:
         group = self.group
@@ -214,6 +213,8 @@ class Leader(InGroup):
         elif found is None and learner.planned is None:
             origin = self._start(np.zeros(len(tracker.model)), schema, schema)
             self._issue(now, anchor=self._empty_anchor(origin), steering=steering._replace(metric=None))
+            if steering.metric is not None:
+                self.gauging.hurry(now)  # no step is taken until the origin has one
 
     # Rest
 

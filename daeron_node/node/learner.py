@@ -129,7 +129,9 @@ class Learner:
 
     def model(self) -> Floats:
         """The one that this node would give now."""
-        if not self.may_step:
+        # An edge may step only once for each model that its hub lends it.
+        has_stepped = self.tracker is not None and self.tracker.loss is not None
+        if not (self.may_step or (has_stepped and self.method.place.is_edge)):
             return self.plan.incumbent.best
         return self.mean_model() if self.method.settings.average else self.method.point()
 

@@ -247,9 +247,9 @@ _readers: dict[Any, Reader] = {
 }
 
 
-def prepare_readers() -> None:
+def prepare_readers(*others: Any) -> None:
     """For a process that forks, so that its children need not each make them."""
-    for kind in KINDS:
+    for kind in (*KINDS, *others):
         _reader(kind)
 
 

@@ -82,16 +82,21 @@ class ModelHistory:
             write_atomically(self.folder / name, b"".join(model_pieces(model)), durable=True, writer="new")
             self.number += 1
             self._note(name, model)
-            while len(self.kept) > MOST_MODELS:
-                self._drop_one()
+            while len(self.kept) > MOST_MODELS and (spare := self._most_spare()):
+                self.kept.remove(spare)
+                with contextlib.suppress(OSError):
+                    (self.folder.parent / spare.file).unlink()
 
-    def _drop_one(self) -> None:
-        """The oldest that has a successor of the same members goes first, or else the oldest."""
-        fullest, newest = self.fullest, {kept.members: kept for kept in self.kept}
-        spare = (kept for kept in self.kept if kept is not fullest)
-        self.kept.remove(dropped := min(spare, key=lambda kept: newest[kept.members] is kept))
-        with contextlib.suppress(OSError):
-            (self.folder.parent / dropped.file).unlink()
+    def _most_spare(self) -> KeptModel | None:
+        """The oldest that has a successor of the same members, or else the oldest that no site needs.
+
+        A site needs the last model that counts its rows, since it may have gone for good.
+        """
+        newest = {kept.members: kept for kept in self.kept}
+        last_of_site = {member: kept.file for kept in self.kept for member in kept.members}
+        needed = {*last_of_site.values(), self.fullest and self.fullest.file}
+        spare = (kept for kept in self.kept if kept.file not in needed)
+        return min(spare, key=lambda kept: newest[kept.members] is kept, default=None)
 
 
 def _numbers(model: Model) -> tuple[object, ...]:

@@ -14,7 +14,7 @@ _LARGEST = 1e290  # the answers of any number of sites still add up to what the 
 
 
 def answer_length(question: Question[Any]) -> int:
-    return 1 + sum(np.size(field) for field in question.blank())
+    return 1 + sum(getattr(field, "size", 1) for field in question.blank())
 
 
 def answer_vector(question: Question[Any], site: object) -> Floats:

@@ -5,7 +5,8 @@ import pytest
 import statsmodels.api as sm
 from scipy.special import expit
 
-from daeron.lab.simulator.world import Host, World
+from daeron.lab.simulator.host import Host
+from daeron.lab.simulator.world import World
 from daeron_node.model.families import Logistic, Poisson
 from daeron_node.protocol.settings import Settings
 from daeron_node.records.result import cautions

@@ -27,3 +27,8 @@ def test_random_small_tables_come_back_as_they_were_written(encoding):
 
 def test_random_bytes_are_no_text():
     assert decoded(random.Random(0).randbytes(300)) is None
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
+def test_text_that_is_cut_within_a_character_is_refused_and_not_patched(encoding):
+    assert decoded("target = 'Größe'\nevent = 'é".encode(encoding)[:-1]) is None

@@ -149,6 +149,21 @@ def test_shares_become_their_events_and_their_other_trials(load):
     assert found == [[1, 0, 2], [1, 1, 1], [2, 1, 7], [3, 0, 2], [3, 1, 4]]
 
 
+@pytest.mark.parametrize("held", ["array", "npz"])
+def test_an_array_keeps_in_step_with_a_target_of_shares_and_gaps(held, tmp_path):
+    chance = np.random.default_rng(0)
+    X, trials = chance.normal(size=(60, 3)), chance.integers(2, 9, 60)
+    shares = chance.binomial(trials, 1 / (1 + np.exp(-X[:, 0]))) / trials
+    exact = sm.GLM(shares[5:], sm.add_constant(X[5:]), sm.families.Binomial(), var_weights=trials[5:]).fit()
+    shares[:5] = np.nan
+    if held == "array":
+        model = daeron.fit(X, shares, loss="logistic", weights=trials)
+    else:
+        np.savez(tmp_path / "t.npz", X=X, y=shares, n=trials)
+        model = daeron.fit(tmp_path / "t.npz", loss="logistic", weights="n")
+    assert [model.intercept, *model.coef] == pytest.approx(exact.params, abs=1e-5)
+
+
 def test_the_flags_reach_the_nodes_and_the_table_shows_only_true_digits(tmp_path):
     chance = np.random.default_rng(0)
     a, age = chance.normal(size=300), chance.integers(80, 100, 300)

@@ -4,7 +4,8 @@ import json
 
 import numpy as np
 
-from daeron.lab.simulator.world import Observer, World
+from daeron.lab.simulator.host import Observer
+from daeron.lab.simulator.world import World
 from daeron_node.data.synthetic import paper_shard
 from tests.support import reference
 from tests.support.processes import read_log

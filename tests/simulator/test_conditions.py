@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from daeron.lab.simulator.auditor import Auditor, check_agreement
+from daeron.lab.simulator.network import Network
 from daeron.lab.simulator.schedule import true_gap
-from daeron.lab.simulator.world import Network, World
+from daeron.lab.simulator.world import World
 from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.data.synthetic import paper_shard

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from daeron.lab.simulator.network import Network
 from daeron.lab.simulator.schedule import true_gap
 from daeron.lab.simulator.tracking import gap_of
-from daeron.lab.simulator.world import Network
 from daeron_node.node.answering import Series
 from daeron_node.protocol.settings import OWN_GRAPH
 from tests.simulator.worlds import fitted, regression, sorted_world

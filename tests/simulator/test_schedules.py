@@ -70,9 +70,9 @@ def publish_nothing_of_the_table(self, tracker, now):
     pass
 
 
-def count_an_entry_twice_as_long(self, pull, notes, pause, new_round, renew=RateTable.renew):
+def count_an_entry_twice_as_long(self, *arguments, renew=RateTable.renew):
     self.sums[self.own] += 0.01 * self.pulls[self.own]
-    renew(self, pull, notes, pause, new_round)
+    renew(self, *arguments)
 
 
 def leave_the_last_answer_out(self, gathered=Adder.gathered):

@@ -5,12 +5,15 @@ import pytest
 
 from daeron.cli.study_worker import Worker
 from daeron.lab.simulator.auditor import Auditor
+from daeron.lab.simulator.network import Network
 from daeron.lab.simulator.schedule import true_gap
 from daeron.lab.simulator.tracking import gap_of
-from daeron.lab.simulator.world import Network, World
+from daeron.lab.simulator.world import World
 from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.data.synthetic import paper_shard
+from daeron_node.gossip.rates import LAG
+from daeron_node.membership.timing import Timing
 from daeron_node.membership.topology import neighbours
 from daeron_node.node.joining import Joining
 from daeron_node.protocol.schema import feature_names
@@ -107,6 +110,28 @@ def test_a_leader_back_from_a_long_freeze_calls_nobody_back_to_its_old_model():
     follows_old = lambda: world.hosts[early].node.learner.view.leader == process_id  # noqa: E731
     assert not world.run(0.8, follows_old)
     assert world.run(10, lambda: old in world.stored.snapshot.members and len(leaders()) == 1)
+
+
+def test_a_node_back_from_a_freeze_takes_the_network_for_no_slower_than_it_is():
+    world = sorted_world(*regression(), nodes=8, tol=0)
+    world.run(2)
+    sleeper = next(host for host in world.running() if not host.node.role.group.leads)
+    world.pause(sleeper.name, 5)
+    world.run(5.05)
+    trackers = [host.node.learner.tracker for host in world.running()]
+    lags = [tracker.memory.entries[tracker.memory.own, LAG] for tracker in trackers]
+    assert 0 < max(lags) < 1.5 * np.median(lags)
+
+
+def test_the_published_model_leaves_a_dead_node_out_before_the_leaders_next_step_is_due(monkeypatch):
+    monkeypatch.setattr(Timing, "step_period", lambda *_: 0.3)
+    world = sorted_world(*regression(), nodes=6, tol=0)
+    world.run(3)
+    leader = next(host for host in world.running() if host.node.role.group.leads)
+    steps, dead = leader.node.learner.steps, max(world.hosts.keys() - {leader.name})
+    assert world.run(1, lambda: leader.node.learner.steps > steps)
+    world.crash(dead)
+    assert world.run(0.05, lambda: dead not in world.stored.snapshot.members)
 
 
 def test_the_steps_are_not_slowed_by_a_verdict_that_a_freeze_has_outdated():

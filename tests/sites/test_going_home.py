@@ -97,7 +97,7 @@ def finished(members, rows, slope):
     return Snapshot(1, 1, 1, schema, incumbent, (), len(members), rows, 1, members=tuple(members))
 
 
-def test_the_folder_is_bounded_and_keeps_the_most_rows_and_each_cohort(tmp_path, monkeypatch):
+def test_the_folder_is_bounded_and_keeps_the_most_rows_and_each_sites_last_model(tmp_path, monkeypatch):
     monkeypatch.setattr(history, "MOST_MODELS", 4)
     warnings = []
 
@@ -110,10 +110,10 @@ def test_the_folder_is_bounded_and_keeps_the_most_rows_and_each_cohort(tmp_path,
 
     assert add(("abc", 30, 1), ("ab", 20, 2), ("ab", 20, 2)) == [1, 2]
     assert add(("ab", 20, 2), *(("a", 10, slope) for slope in range(3, 9))) == [1, 2, 7, 8]
-    assert add(*((name, 5, 9 + at) for at, name in enumerate("defg"))) == [1, 10, 11, 12]
+    assert add(*((name, 5, 9 + at) for at, name in enumerate("defg"))) == [1, 2, 8, 9, 10, 11, 12]
     assert not warnings
     (damaged := tmp_path / "models/000099-1-nodes-999-rows.json").touch()
-    assert add(("abc", 29, 13)) == [1, 11, 12, 13]
+    assert add(("abc", 29, 13)) == [1, 9, 10, 11, 12, 13]
     assert damaged.exists() and damaged.name in warnings[0]
 
 

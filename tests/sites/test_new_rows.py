@@ -9,7 +9,8 @@ import pytest
 
 import daeron as api
 from daeron.lab.simulator.auditor import Auditor
-from daeron.lab.simulator.world import Network, World
+from daeron.lab.simulator.network import Network
+from daeron.lab.simulator.world import World
 from daeron_node.protocol.settings import Settings
 from tests.processes.helpers import Sites, one_message, start_job
 from tests.simulator.worlds import fitted, shard_of

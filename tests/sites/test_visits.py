@@ -8,8 +8,9 @@ import pytest
 
 import daeron as api
 from daeron.lab.simulator.auditor import Violation
+from daeron.lab.simulator.host import Host
 from daeron.lab.simulator.visits import VisitStory
-from daeron.lab.simulator.world import Host, World
+from daeron.lab.simulator.world import World
 from daeron_node.protocol.settings import Settings
 from daeron_node.records import summaries
 from daeron_node.visits import claims

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daeron.lab.simulator.world import Observer, World
+from daeron.lab.simulator.host import Observer
+from daeron.lab.simulator.world import World
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.protocol.settings import Settings
 from tests.support import reference

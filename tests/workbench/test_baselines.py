@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 import pytest
 
+from daeron.lab.simulator.network import Network
 from daeron.lab.simulator.schedule import Story
-from daeron.lab.simulator.world import Network, World
+from daeron.lab.simulator.world import World
 from daeron_node.methods import ON_THE_PUBLIC_CLASS
 from daeron_node.protocol.settings import Settings
 from tests.simulator.worlds import shard_of

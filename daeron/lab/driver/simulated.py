@@ -11,7 +11,9 @@ from daeron.churn.trace import Change
 from daeron.lab.driver.scenario import Recording, Scenario, counts_passes
 from daeron.lab.gap.judge import Judge
 from daeron.lab.gap.measures import Models
-from daeron.lab.simulator.world import Host, Network, Observer, World
+from daeron.lab.simulator.host import Host, Observer
+from daeron.lab.simulator.network import Network
+from daeron.lab.simulator.world import World
 from daeron_node.arrays import Floats
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.node.node import Node

@@ -4,7 +4,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from daeron.lab.simulator.world import Host, Observer, World
+from daeron.lab.simulator.host import Host, Observer
+from daeron.lab.simulator.world import World
 from daeron_node.arrays import Floats, Integers
 from daeron_node.errors import DaeronError
 from daeron_node.gossip.rates import SPEED, STAMP

@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from daeron.lab.simulator.world import Host, World
+from daeron.lab.simulator.host import Host
+from daeron.lab.simulator.world import World
 from daeron_node.agent.node import AgentNode, agent_schema
 from daeron_node.agent.pushes import Batch
 from daeron_node.arrays import Floats

@@ -10,10 +10,12 @@ import numpy as np
 
 from daeron.lab.simulator import coupled
 from daeron.lab.simulator.auditor import Auditor, Violation, check_agreement
+from daeron.lab.simulator.host import Host
+from daeron.lab.simulator.network import Network
 from daeron.lab.simulator.objective import REFERENCE
 from daeron.lab.simulator.storage_auditor import StorageAuditor
 from daeron.lab.simulator.tracking import EXACT, TrackingAuditor, gap_of
-from daeron.lab.simulator.world import Host, Network, World
+from daeron.lab.simulator.world import World
 from daeron_node.data.shard import Shard
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.node.effects import COORDINATOR, Log

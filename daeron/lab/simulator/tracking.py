@@ -6,8 +6,9 @@ from collections.abc import Iterable
 from daeron.lab.gap.judge import Judge
 from daeron.lab.simulator import coupled
 from daeron.lab.simulator.auditor import Violation
+from daeron.lab.simulator.host import Host
 from daeron.lab.simulator.objective import undisguised
-from daeron.lab.simulator.world import Host, World
+from daeron.lab.simulator.world import World
 from daeron_node.node.leader import Leader
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Snapshot

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from functools import partial
 
 from daeron.lab.simulator.auditor import Violation
+from daeron.lab.simulator.host import Host
+from daeron.lab.simulator.network import Network
 from daeron.lab.simulator.schedule import Story, Verdict, for_loss
 from daeron.lab.simulator.tracking import EXACT, gap_of
-from daeron.lab.simulator.world import Host, Network
 from daeron_node.data.shard import Shard
 from daeron_node.data.synthetic import paper_shard
 from daeron_node.protocol.messages import NOBODY, Envelope, Forget

@@ -1,10 +1,9 @@
-"""Virtual processes and the network between them. A seed decides everything that happens."""
+"""Runs virtual nodes and their coordinator on one clock. A seed decides everything that happens."""
 
 import heapq
 import math
 import random
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -14,16 +13,18 @@ from coordinator.custody import Custody
 from coordinator.keeping import KeepingRegistry
 from coordinator.registry import Registry
 from daeron.lab.simulator.disk import Disk
+from daeron.lab.simulator.host import Host, Observer
+from daeron.lab.simulator.network import Network
 from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError
 from daeron_node.membership.timing import LONG_TASK, TASK_SLICE
 from daeron_node.methods import public
-from daeron_node.node.effects import COORDINATOR, Effect, Exit, FitEnded, Log, Save, Send, Task
+from daeron_node.node.effects import COORDINATOR, Effect, Exit, FitEnded, Log, Save, Send
 from daeron_node.node.node import Node, compute
 from daeron_node.node.rows import SiteRows
 from daeron_node.protocol.codec import decode, encode
 from daeron_node.protocol.finished import FitOffer
-from daeron_node.protocol.messages import NOBODY, Body, Envelope
+from daeron_node.protocol.messages import NOBODY, Envelope
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Identity, Snapshot
 from daeron_node.records.checkpoint import Checkpoint
@@ -33,55 +34,6 @@ from daeron_node.runtime.objectives import make_objective
 _COSTS = {"step": 1.0, "evaluation": 3.0, "decision": 4.0}  # in steps
 _CLOSING = 0.01  # until the coordinator hears of a closed connection
 _DEAREST_TURN = 2e-3  # messages and decisions cost no more on a host with many rows
-
-
-@dataclass
-class Network:
-    delay: float = 2e-4
-    jitter: float = 2e-4  # reorders messages
-    loss: float = 0.0
-    duplication: float = 0.0
-    spares_coordinator: bool = False  # from delay and loss, as --delay-ms and --lose do
-    cuts: set[tuple[str, str]] = field(default_factory=set)  # (from, to), by name; one way each
-
-
-class Host:
-    """A name, its rows and its disk, which outlast the processes that run there."""
-
-    def __init__(self, name: str, shard: Shard, step_time: float, edge: bool, objective: str) -> None:
-        self.name, self.shard, self.step_time = name, shard, step_time
-        self.edge, self.objective = edge, objective
-        self.revision = 0
-        self.node: Node | None = None
-        self.checkpoint: Checkpoint | None = None
-        self.inbox: list[tuple[bool, Envelope]] = []
-        self.task: tuple[Task, float] | None = None  # a long one, and when it ends
-        self.busy_until = self.paused_at = self.paused_until = 0.0
-        self.wake = math.inf
-        self.exit: Exit | None = None
-        self.sent_bytes = 0
-
-
-class Observer:
-    """Told what happens, to check it or to measure it."""
-
-    def started(self, host: Host, node: Node) -> None:
-        pass
-
-    def acted(self, host: Host, node: Node, now: float) -> None:
-        pass
-
-    def logged(self, host: Host, line: Log, now: float) -> None:
-        pass
-
-    def published(self, snapshot: Snapshot, now: float) -> None:
-        pass
-
-    def fit_ended(self, node: Node, snapshot: Snapshot) -> None:
-        pass
-
-    def replied(self, body: Body) -> None:
-        pass
 
 
 class World:
@@ -313,14 +265,7 @@ class World:
     # The network
 
     def _arrivals(self, source: str, target: str, time: float) -> list[float]:
-        network, draw = self.network, self.random.random
-        if network.spares_coordinator and COORDINATOR in (source, target):
-            return [time + Network.delay]
-        if (source, target) in network.cuts or draw() < network.loss:
-            return []
-        return [
-            time + network.delay + network.jitter * draw() for _ in range(1 + (draw() < network.duplication))
-        ]
+        return self.network.arrivals(source, target, time, self.random.random)
 
     def _send(self, host: Host, address: str, envelope: Envelope, time: float) -> None:
         if self.wire:
