@@ -34,3 +34,9 @@ class Refused(InputError):
     @property
     def public(self) -> str:
         return "it doesn't fit the job; its own terminal says why"
+
+
+class NoRowPasses(InputError):
+    @property
+    def public(self) -> str:
+        return "none of its rows passes --where"

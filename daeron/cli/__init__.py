@@ -21,6 +21,7 @@ def _load(argv: list[str]) -> tuple[ModuleType, Namespace]:
     try:
         return parse(argv)
     finally:
+        gc.freeze()  # or the first collection would walk through them all
         gc.enable()
 
 

@@ -4,13 +4,12 @@ import argparse
 import os
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from daeron.cli.console import say
 from daeron.local.sites import check_sites, deal_out, each_passing, node_names, options_by_file, site_names
 from daeron.results.sources import Source
 from daeron.text.read_flags import site_options
-from daeron_node.data.load import Opened, open_file
 from daeron_node.data.options import Notify, ReadOptions
 from daeron_node.data.shard import Shard
 from daeron_node.data.synthetic import paper_shard
@@ -23,6 +22,9 @@ from daeron_node.records import layout
 from daeron_node.records.checkpoint import CheckpointFile
 from daeron_node.runtime.objectives import read_options
 from daeron_node.sums.samples import common_basis
+
+if TYPE_CHECKING:
+    from daeron_node.data.load import Opened
 
 
 class Site(NamedTuple):
@@ -112,7 +114,9 @@ def _resumed_basis(args: argparse.Namespace, settings: Settings) -> Basis:
     return schema.basis if schema and schema.formula == settings.formula else ()
 
 
-def _open(source: Source, settings: Settings, notify: Notify) -> Opened:
+def _open(source: Source, settings: Settings, notify: Notify) -> "Opened":
+    from daeron_node.data.load import open_file  # made-up rows need no reader
+
     return open_file(source.path, read_options(settings, source.options), notify)
 
 

@@ -7,11 +7,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from daeron_node.data.derive import NoRowPasses
 from daeron_node.data.index_base import settle_bases
 from daeron_node.data.options import Notify, ReadOptions
 from daeron_node.data.shard import Shard, split_shard, take_columns, why_fewer_parts
-from daeron_node.errors import InputError
+from daeron_node.errors import InputError, NoRowPasses
 from daeron_node.model.families import traits_of
 from daeron_node.protocol.coordinates import check_references
 from daeron_node.protocol.merging import merge, positions

@@ -14,7 +14,6 @@ from daeron_node.data.assemble import chosen_rows, shard_of
 from daeron_node.data.budget import check_cells
 from daeron_node.data.checks import unless_tiny
 from daeron_node.data.delimited import read_delimited
-from daeron_node.data.derive import NoRowPasses
 from daeron_node.data.extras import require
 from daeron_node.data.formats import TITLES, binary_format
 from daeron_node.data.frames import InMemory, read_memory
@@ -24,7 +23,7 @@ from daeron_node.data.selection import Selection
 from daeron_node.data.shard import Shard
 from daeron_node.data.source import Source
 from daeron_node.data.table import Table
-from daeron_node.errors import InputError
+from daeron_node.errors import InputError, NoRowPasses
 from daeron_node.formula.basis import Basis, learnt_in
 from daeron_node.limits import MAX_MAGNITUDE, check_feature_count
 from daeron_node.protocol.schema import Schema, numbered

@@ -8,10 +8,10 @@ import numpy as np
 from daeron.api.finishing import Work, work_of
 from daeron_node.arrays import Floats
 from daeron_node.data.assemble import NoCompleteRows
-from daeron_node.data.derive import NoRowPasses
 from daeron_node.data.load import Opened, open_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.data.samples import FormulaSamples
+from daeron_node.errors import NoRowPasses
 from daeron_node.formula.basis import Basis
 from daeron_node.model.linear import LinearObjective
 from daeron_node.protocol.schema import Schema
