@@ -15,6 +15,7 @@ from daeron_node.protocol.shapes import require
 
 # An entry is the sum, the pull, and then these. It grows by its speed times its pull in each second.
 STAMP, SPEED, LOSS, LAG, GAIN = _NOTES = range(-5, 0)
+_BACKDATING = 1.5  # lags. Two would make a whole Newton step of it, which overshoots on slow links.
 _ADAPTATION = 0.15  # the weight of the latest age in an entry's usual one
 _SPREADS = 3  # over its usual age, at which an entry is overdue
 _MOST_LAGS = 4  # of its writer's, at which it is in any case
@@ -89,14 +90,17 @@ class RateTable(Table):
 
     # The owner's steps
 
-    def learn_ages(self, now: float, period: float, guess: float) -> None:
-        """Once in each of the owner's steps, which are `period` apart. `guess` is for an unknown entry."""
+    def learn_ages(self, now: float, period: float, guess: float, awake: float) -> None:
+        """Once in each of the owner's steps, which are `period` apart and have gone on for `awake` seconds.
+
+        `guess` is for an unknown entry. One from well before those steps, as after a freeze, stays unknown.
+        """
         ages, usual = self.ages(now), self.usual_ages
         weights = _ADAPTATION * ((self.rounds != self.seen_rounds) & (usual > 0))
         errors = np.minimum(self.seen_ages, 3 * self.limits) - usual
         usual += weights * errors
         self.spreads += weights * (np.abs(errors) - self.spreads)
-        if not usual.all() and (is_new := self.written & (usual == 0)).any():
+        if not usual.all() and (is_new := self.written & (usual == 0) & (ages < awake + 3 * guess)).any():
             usual[is_new] = np.clip(ages[is_new], guess, 3 * guess)
             self.spreads[is_new] = usual[is_new] / 4
         self.limits = np.minimum(
@@ -115,7 +119,7 @@ class RateTable(Table):
         ages = self.ages(now)
         seconds: Floats = np.maximum(np.minimum(ages, 2 * self.limits - ages), 0.0)
         if self.gone:
-            seconds[self.gone] = -self.entries[self.gone, LAG]
+            seconds[self.gone] = -_BACKDATING * self.entries[self.gone, LAG]
         return seconds
 
     def growing(self, now: float) -> Mask:
@@ -130,17 +134,15 @@ class RateTable(Table):
         moves = counted * self.growth(now) * self.entries[:, SPEED]
         return np.asarray(counted @ self.sums + moves @ self.pulls)
 
-    def renew(
-        self, pull: Floats, notes: tuple[float, ...], pause: float, head_start: float, new_round: int
-    ) -> None:
+    def renew(self, pull: Floats, notes: tuple[float, ...], pause: float, lag: float, new_round: int) -> None:
         """The owner's entry grows at a new rate from now on. A wait of over `pause` doesn't count.
 
-        A new entry begins as if it had grown for `head_start` seconds.
+        `lag` is the network's, by which a new entry is dated back.
         """
         entry, length = self.entries[self.own], len(self.base)
         elapsed = notes[STAMP] - entry[STAMP]
         if not entry[SPEED]:
-            entry[:length] = head_start * notes[SPEED] * pull
+            entry[:length] = _BACKDATING * lag * notes[SPEED] * pull
         elif 0 < elapsed < pause:
             entry[:length] += elapsed * entry[SPEED] * entry[length:STAMP]
         entry[length:STAMP] = pull

@@ -23,7 +23,6 @@ from daeron_node.protocol.shapes import require
 from daeron_node.protocol.state import Anchor, Steering
 
 _STEP = 0.5  # for each lag. A longer one follows a change sooner, but jitters more about a kink.
-_HEAD_START = 1.5  # lags, for a new entry. Two would be a whole Newton step, and overshoot on slow links.
 _SHORTEST_LAG, _LONGEST_LAG = 1e-4, 1e4
 _LONGEST_PULL = 8  # its square in the inverse metric, over the loss. A node that the metric counts has 2.
 _EDGE_MEMORY = 60.0  # seconds
@@ -150,7 +149,7 @@ class TableTracking(Method):
         else:
             if waited < math.inf:
                 self.period += (min(waited, self._pause) - self.period) / 4
-            self.memory.learn_ages(now, self.period, self.lag or self.first_lag)
+            self.memory.learn_ages(now, self.period, self.lag or self.first_lag, now - self.stepping_since)
         self.model = self.point_at(now)
         return self.model
 
@@ -180,9 +179,7 @@ class TableTracking(Method):
         if not (self.needs_metric or self.settings.step):
             step, proposal = self._untuned_step(found, growing, gain, now)
         self.speed = step / self.lag
-        table.renew(
-            pull, (now, self.speed, loss, own_lag, proposal), self._pause, _HEAD_START * self.lag, new_round
-        )
+        table.renew(pull, (now, self.speed, loss, own_lag, proposal), self._pause, self.lag, new_round)
 
     def _own_pull(self, found: Subgradient) -> Pull:
         share = self.place.share

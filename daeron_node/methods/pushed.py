@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from daeron_node.arrays import Floats, Mask
-from daeron_node.methods.base import Subgradient
+from daeron_node.methods.base import Place, Subgradient
 from daeron_node.methods.default import Pull, TableTracking
 from daeron_node.methods.pushed_gain import PushedGain
 from daeron_node.protocol.settings import Settings
+from daeron_node.protocol.state import Anchor
 
 _LAGS_TO_COUNT = 3
 
@@ -22,6 +23,12 @@ class PushedTracking(TableTracking):
         self.pushers = 0.0
         self.wait = 0.0  # the usual time between two of this agent's pushes
         self.has_loss = False  # its program has given one
+
+    def start(self, anchor: Anchor, place: Place, moves: dict[int, int]) -> None:
+        """The program keeps its point until the next step, since the anchor's may be long out of date."""
+        last = self.model if self.played_at > -math.inf else None
+        super().start(anchor, place, moves)
+        self.model = self.model if last is None else last
 
     @property
     def needs_metric(self) -> bool:

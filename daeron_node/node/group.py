@@ -11,6 +11,7 @@ from daeron_node.membership.roll import Roll, roll_of
 from daeron_node.membership.timing import (
     ALARM_BEAT,
     COORDINATOR_NEWS,
+    FIRST_RETRY,
     LOST_PROBE_PAUSE,
     SUSPECT_AT,
     timing_for,
@@ -64,6 +65,7 @@ class Group:
         self.publisher = Publisher(process)
         self.shortcuts = is_open(process.settings)
         self.slots: dict[int, int] = {}  # by process id
+        self.stayed: set[int] = set()  # the slots of those who were in the last view too
         self.parent = 0  # who first passed on the present plan, and so has a path to the leader
         self.next_beat = self.changed_at = self.asked_at = self.hushed_until = -math.inf
         self.ticked_at = math.inf
@@ -117,6 +119,9 @@ class Group:
         self.asked_at = self.hushed_until = -math.inf
         if roll.is_crowd:
             self.next_beat = now + process.timing.beat  # the view's own way round is one
+        elif self.is_newcomer and self.learner.tracker is not None and self.learner.may_step:
+            self.next_beat = now + FIRST_RETRY  # its first step should not wait for all those connections
+        self.stayed = set(moves.values())
         self.answering.enter(self._branch(), now)
         process.clocks.keep_only(roll.slots)
         process.discovery.forget(roll.addresses)
@@ -144,7 +149,8 @@ class Group:
         """Passes on the plan that has just come from the process `source`."""
         self.parent, gossiper, direct = source, self.gossiper, self.roll.is_direct
         if direct and self.leads:
-            gossiper.spread_plan([slot for slot in self.slots.values() if slot != self.slot], now)
+            others = [slot for slot in self.slots.values() if slot != self.slot]
+            gossiper.spread_plan(sorted(others, key=self.stayed.__contains__), now)  # newcomers first
         elif direct and source == self.view.leader:
             gossiper.leave_to_leader(self.slots.values(), now)
         else:
@@ -247,12 +253,12 @@ class Group:
         )
 
     def _after_step(self, now: float) -> None:
+        if self.is_newcomer and self.learner.tracker is not None and self.roll.is_direct and not self.leads:
+            self.gossiper.tell([self.slots[self.view.leader]], now)  # first, so that it counts at once
         self.gossiper.after_step(now)
         self.hub.broadcast(now)
         if self.learner.tracker is not None:
             self.publisher.after_step(self.learner.tracker, now)
-            if self.is_newcomer and self.roll.is_direct and not self.leads:
-                self.gossiper.tell([self.slots[self.view.leader]], now)  # so that it counts at once
         self.is_newcomer = False
 
     def task_due(self, now: float) -> float:

@@ -1,5 +1,6 @@
 """A node's copy of the job's state, and the steps that it takes from it."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -51,6 +52,7 @@ class Learner:
         self.planned: Snapshot | None = None  # the present plan's, if that has a loss
         self.gauged = 0  # the last metric that these rows were asked for
         self.damped_for: int | None = None  # the metric that the tracker's damping is for
+        self.wary_until = -math.inf  # members have lately frozen, so a short silence counts
         self.steps, self.last_loss = 0, 0.0
         self._roll: Roll | None = None
 

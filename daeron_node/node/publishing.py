@@ -20,7 +20,6 @@ class Publisher:
         self.process, self.learner = process, process.learner
         self.next_model = self.next_look = -math.inf
         self.suspects: list[int] = []  # slots
-        self.wary_until = -math.inf
 
     def watch(self, detector: FailureDetector, now: float) -> None:
         """A short silence is most likely a busy machine, unless members have lately frozen."""
@@ -29,7 +28,7 @@ class Publisher:
             self.note_freeze(now)
 
     def note_freeze(self, now: float) -> None:
-        self.wary_until = now + 2 * self.process.timing.calm
+        self.learner.wary_until = now + 2 * self.process.timing.calm
 
     def hurry(self) -> None:
         self.next_model = -math.inf
@@ -59,7 +58,7 @@ class Publisher:
 
     def _standing(self, tracker: TableTracking, now: float) -> Snapshot | None:
         learner, roll, timing = self.learner, self.learner.roll, self.process.timing
-        allowance = timing.table_silence if now < self.wary_until else SUSPECT_AT * timing.silence
+        allowance = timing.table_silence if now < learner.wary_until else SUSPECT_AT * timing.silence
         is_silent = tracker.silent(allowance + float(roll.patience.max()), now)
         is_silent[self.suspects] = True
         if learner.planned is not None and not is_silent.any():

@@ -73,7 +73,8 @@ class TimedStepper(Stepper):
         if tracker is None or self.wake(now) > now:
             return None
         # After a verdict the steps only watch for the next silence. They slow gradually, so none is overdue.
-        self.slowness = min(_SLOWING * self.slowness, _SLOWEST) if self.learner.has_ended else 1.0
+        may_slow = self.learner.has_ended and now >= self.learner.wary_until
+        self.slowness = min(_SLOWING * self.slowness, _SLOWEST) if may_slow else 1.0
         self.began, period = now, self.slowness * self.period
         self.resting_until = now + period
         hops = 1 + math.log(tracker.place.slots, 4)

@@ -58,7 +58,8 @@ def test_a_job_shows_its_losses_refuses_another_model_and_resumes_after_a_blacko
 
         for optimizer in (a, b):
             optimizer.step = lambda step=optimizer.step: step(loss=1.5)
-        wait_until(lambda: train() and len(list(job.out.glob("state/nodes/*.weights"))) == 2)
+        stored = job.out / "state/nodes/b.weights"  # its first may be from before any step was sent
+        wait_until(lambda: train() and stored.exists() and weights.from_bytes(stored.read_bytes())[0].steps)
         # What a blackout would leave at this moment.
         early = shutil.copytree(
             job.out / "state/nodes", job.folder / "early", ignore=shutil.ignore_patterns(".*")
