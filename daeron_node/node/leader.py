@@ -327,7 +327,16 @@ class Leader(InGroup):
     def task_due(self, now: float) -> float:
         return min(self._finish_due(now), self._gauging_due(now), self.group.task_due(now))
 
+    def _overdue_step(self, now: float) -> Task | None:
+        """A leader that is the last to answer is never idle in the finish, and yet its steps publish."""
+        tracker, group = self.learner.tracker, self.group
+        if tracker is None or now < tracker.played_at + self.process.timing.long_finish:
+            return None
+        return None if group.is_hushed(now) else group.stepper.take_task(now)
+
     def take_task(self, now: float) -> Task | None:
+        if self.finish is not None and (step := self._overdue_step(now)) is not None:
+            return step
         if self._finish_due(now) <= now:
             return self._finish_task()
         task = self.gauging.take_task(now) if self._gauging_due(now) <= now else None

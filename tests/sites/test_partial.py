@@ -2,13 +2,17 @@
 
 import json
 import signal
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 import daeron as api
+from coordinator.quorum import Quorum
 from daeron.lab.simulator.world import World
+from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.settings import Settings
+from daeron_node.protocol.state import Identity, Incumbent, Snapshot
 from tests.processes.helpers import stored_model
 from tests.simulator.worlds import regression, shard_of
 from tests.sites.wards import LOGISTIC, gap_over, patients, saved
@@ -152,3 +156,33 @@ def test_a_replica_adds_nothing_as_leader_member_or_edge_and_follows_new_rows(ed
     expect("abc", [0, 1, 2])
     world.replace_rows("c", rows_of(1))
     expect("ab", [0, 1])
+
+
+def test_min_nodes_is_not_met_by_a_founder_that_nobody_can_reach():
+    X, y = regression()
+    world = World(Settings(min_nodes=3, timeout=1.0), 0)
+    world.start_coordinator(grace=0)
+    world.network.cuts = {link for name in "ab" for link in ((name, "c"), ("c", name))}
+    for at, name in enumerate("abc"):
+        world.add(name, shard_of(X[at::3], y[at::3], world.settings))
+
+    def has_verdict():
+        return world.stored.snapshot is not None and bool(world.stored.snapshot.incumbent.verdict)
+
+    assert not world.run(10, has_verdict)
+    assert world.stored.snapshot.members == ("a", "b")
+    world.network.cuts = set()
+    assert world.run(20, has_verdict) and world.stored.snapshot.members == ("a", "b", "c")
+
+
+@pytest.mark.parametrize("verdict", ["", "converged"])
+def test_only_a_fit_that_has_ended_on_enough_nodes_lets_a_job_shrink(verdict):
+    records = [Mock(identity=Identity(name, 0, 0, ""), status=Mock(trouble="")) for name in "abc"]
+    quorum = Quorum(3, Mock(live=lambda: records), has_model=False, gathers_again=False)
+
+    def model_of(members, verdict):
+        incumbent = Incumbent(np.zeros(1), 1.0, verdict=verdict)
+        return Snapshot(1, 1, 1, Schema("y", ()), incumbent, (), len(members), 9, 1, members=tuple(members))
+
+    assert quorum.accepts(model_of("abc", verdict))
+    assert quorum.accepts(model_of("ab", "converged")) == bool(verdict)
