@@ -137,6 +137,7 @@ class Group:
 
     def follow(self, plan: Plan, now: float) -> None:
         self.learner.follow(plan)
+        self.publisher.note_plan(now)
         self._pass_to_gossiper(plan, now)
         if plan.incumbent.verdict:
             self.hushed_until = -math.inf
@@ -171,7 +172,7 @@ class Group:
             if self.roll.is_crowd and not self.detector.suspects:
                 self.detector.hear_all(self.asked_at)
                 self.hushed_until = now + beat
-        self.asked_at = now
+        self.asked_at = self.publisher.asked_at = now
 
     def is_hushed(self, now: float) -> bool:
         return now < self.hushed_until

@@ -1,7 +1,7 @@
 """Which model a member stands for, and whether it is the one to send that to the coordinator.
 
-A model of the finish stands while every member is heard. At other times the table's does. The leader sends
-it, or while the leader is silent the first member that is not.
+A model of the finish stands while every member is heard, and the finish moves on. At other times the table's
+does. The leader sends it, or while the leader is silent the first member that is not.
 """
 
 import math
@@ -20,6 +20,8 @@ class Publisher:
         self.process, self.learner = process, process.learner
         self.next_model = self.next_look = -math.inf
         self.suspects: list[int] = []  # slots
+        self.planned: Snapshot | None = None  # the finish's latest model
+        self.planned_at = self.asked_at = -math.inf  # when that came, and the finish's latest question
 
     def watch(self, detector: FailureDetector, now: float) -> None:
         """A short silence is most likely a busy machine, unless members have lately frozen."""
@@ -29,6 +31,16 @@ class Publisher:
 
     def note_freeze(self, now: float) -> None:
         self.learner.wary_until = now + 2 * self.process.timing.calm
+
+    def note_plan(self, now: float) -> None:
+        if self.planned is not self.learner.planned:
+            self.planned, self.planned_at = self.learner.planned, now
+
+    def _is_held_up(self, now: float) -> bool:
+        """Whether the finish has gone on asking, and for long has had no new model to show."""
+        if self.learner.plan.incumbent.verdict or self.asked_at <= self.planned_at:
+            return False
+        return now > self.planned_at + self.process.timing.long_finish
 
     def hurry(self) -> None:
         self.next_model = -math.inf
@@ -61,7 +73,7 @@ class Publisher:
         allowance = timing.table_silence if now < learner.wary_until else SUSPECT_AT * timing.silence
         is_silent = tracker.silent(allowance + float(roll.patience.max()), now)
         is_silent[self.suspects] = True
-        if learner.planned is not None and not is_silent.any():
+        if learner.planned is not None and not (is_silent.any() or self._is_held_up(now)):
             return learner.planned
         # Just after the table has woken, some entries are still on their way. A crowd's take many hops.
         counts = ~is_silent

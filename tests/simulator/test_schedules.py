@@ -17,9 +17,9 @@ PLAIN = {"method": "plain", "step": 0.002, "max_rounds": 200}
 
 
 # The later seeds have a late Join, a coordinator that restarts on a full disk, edges without a hub,
-# and a leader that is the last to answer.
+# a leader that is the last to answer, and a finish that long has no new model.
 # In the last three the finish is held up: in a new group, on a slow node, and after a reset of the metric.
-@pytest.mark.parametrize("seed", [*range(1, 8), 16, 252, 294, 1320, 1177, 1264, 1848, 572])
+@pytest.mark.parametrize("seed", [*range(1, 8), 16, 252, 294, 1320, 1177, 1264, 1848, 572, 1904])
 def test_a_schedule_keeps_the_invariants_and_ends_at_the_optimum(seed):
     verdict = Story(seed).play()
     assert verdict.gap < 1e-8
