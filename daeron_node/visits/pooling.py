@@ -136,9 +136,11 @@ class Pooled:
         )
 
     def _aim(self, loss: float) -> float:
-        """What outliers add to a loss with a kink doesn't loosen it."""
-        ordinary = 10 * self.problem.family.kink * self.cohort.scale or loss
-        return self.problem.settings.aim * min(loss, ordinary)
+        """What outliers add to a loss with a kink doesn't loosen it, so it goes by an ordinary row's."""
+        family, scale = self.problem.family, self.cohort.scale
+        if family.kink and not family.classifies:
+            loss = min(loss, float(family.at(np.array([-scale, scale]), np.zeros(2))[0].min()))
+        return self.problem.settings.aim * loss
 
     # What to ask for
 

@@ -32,6 +32,7 @@ from daeron_node.sums.sites import label_codes
 _PLAIN_PIVOT = 1e-3  # in the factor of a correlation matrix; under it, the rows are whitened
 _MOST_FRAMES = 3
 _BISECTIONS = 50
+_WINSORISINGS = 3
 _NARROWING = 0.8  # of the width, over which the gradient's change is measured
 
 
@@ -111,7 +112,7 @@ def _moments(site: LinearObjective) -> Quadratic:
     rows, family = site.all, site.family
     offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
     if family.kink:
-        own_scores = rows.target if family.classifies else winsorised(rows.target[:, None])[0][:, 0]
+        own_scores = rows.target if family.classifies else _tamed(rows.target)
         losses, first, second = np.zeros(len(rows)), np.zeros(len(rows)), np.ones(len(rows))
     else:
         own_scores = _own_scores(site)
@@ -125,6 +126,14 @@ def _moments(site: LinearObjective) -> Quadratic:
         )
     except OverflowError:
         raise DaeronError("the sums of this site's rows are too large for floating point") from None
+
+
+def _tamed(target: Floats) -> Floats:
+    """Several wild codes among few rows inflate the typical deviation, so it is found again without them."""
+    values = target[:, None]
+    for _ in range(_WINSORISINGS):
+        values = winsorised(values)[0]
+    return values[:, 0]
 
 
 def _own_scores(site: LinearObjective) -> Floats:

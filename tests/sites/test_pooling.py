@@ -114,3 +114,13 @@ def test_hazards(seed):
     found, _ = visits.first_verdict(shards_of(problem.X, problem.y, problem.parts, settings), settings, 12)
     ruling = hazards.judge(problem, found.best, found.gap, found.proven, found.verdict)
     assert found.verdict == "converged" and ruling.excess < 1e-3 and not ruling.false_proof
+
+
+@pytest.mark.parametrize("seed", [49, 88])
+def test_wild_targets_do_not_loosen_the_aim(seed):
+    problem = hazards.generate(seed, hazards.LOSSES[:8])
+    assert problem.y.max() == 9999999
+    settings = Settings(keep_departed=True, **problem.settings)
+    found, _ = visits.first_verdict(shards_of(problem.X, problem.y, problem.parts, settings), settings, 16)
+    assert found.verdict == "converged"
+    assert hazards.judge(problem, found.best, found.gap, True).excess < hazards.LOOSEST["visits"]
