@@ -129,8 +129,8 @@ def trips(args):
     X, y = differing_shards("logistic", 2000, seed=args.seed)
     housing, met = reference.PUBLIC_DATA / "housing.csv", True
     for title, data, options, aim in (
-        ("logistic, 8 x 2,000 x 50", (X, y), {"loss": "logistic", "tol": 1e-9, "split": "contiguous"}, 20),
-        ("lad, housing.csv", (housing,), {"target": "median_house_value", "tol": 1e-6}, 40),
+        ("logistic, 8 x 2,000 x 50", (X, y), {"loss": "logistic", "tol": 1e-9, "split": "contiguous"}, 12),
+        ("lad, housing.csv", (housing,), {"target": "median_house_value", "tol": 1e-6}, 35),
     ):
         ours = typical(args.runs, *data, delay_ms=1000 * DELAY, **options)
         count = ours.loaded / (2 * DELAY)
