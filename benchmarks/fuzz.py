@@ -29,7 +29,6 @@ import numpy as np
 from coordinator.actions import Publish, Reply, Store
 from coordinator.keeping import KeepingRegistry
 from coordinator.registry import Registry
-from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.limits import MAX_MESSAGE_BYTES
 from daeron_node.node.effects import COORDINATOR, Exit, Save, Send
@@ -43,6 +42,7 @@ from daeron_node.records.checkpoint import Checkpoint, from_bytes, to_bytes
 from daeron_node.records.model import model_to_json
 from daeron_node.records.result import to_model
 from daeron_node.runtime.objectives import make_objective
+from daeron_node.shards.shard import Shard
 
 JOBS = [
     Settings(),

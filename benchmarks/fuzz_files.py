@@ -35,9 +35,8 @@ from daeron.report.lines import read_log
 from daeron.results.predict import predict_file
 from daeron.text.graphs import read_topology
 from daeron.text.read_flags import name_list
-from daeron_node.data import source
-from daeron_node.data.load import load_shard
 from daeron_node.data.options import ReadOptions
+from daeron_node.data.text import source
 from daeron_node.errors import InputError
 from daeron_node.model.constraints import parse_constraint
 from daeron_node.model.design import as_design
@@ -45,6 +44,7 @@ from daeron_node.protocol.schema import feature_count
 from daeron_node.records.model import Model, model_to_json, read_model
 from daeron_node.runtime.addresses import parse_address
 from daeron_node.runtime.security import read_secret
+from daeron_node.shards.load import load_shard
 
 STORED = Path(__file__).parents[1] / "tests/formats"
 NAMES = [f"node-{number}" for number in range(4)]

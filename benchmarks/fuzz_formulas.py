@@ -22,7 +22,6 @@ import numpy as np
 
 from daeron.api.options import read_keywords
 from daeron.results.predict import scores
-from daeron_node.data.load import open_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.errors import InputError
 from daeron_node.formula.expressions import ELEMENTWISE, FACTORS, SUMMARIES
@@ -32,6 +31,7 @@ from daeron_node.protocol.merging import merge, positions
 from daeron_node.protocol.schema import feature_count
 from daeron_node.records.model import Model, model_from_json, model_to_json
 from daeron_node.runtime.objectives import read_options
+from daeron_node.shards.load import open_memory
 from daeron_node.sums.samples import common_basis
 
 NUMBERS = ("a", "b", "k", "gap", "`x y`", "A")

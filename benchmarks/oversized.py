@@ -130,7 +130,7 @@ _UNDER_A_CAP = """
 import json, os, resource, sys
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))
-from daeron_node.data.load import load_shard
+from daeron_node.shards.load import load_shard
 from daeron_node.data.options import ReadOptions
 from daeron_node.errors import InputError
 for path in sys.argv[1:]:

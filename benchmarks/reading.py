@@ -79,8 +79,8 @@ def read_once(reader: str, path: str, case: str) -> dict[str, float]:
         start = time.process_time()
         size = pandas.read_csv(path, **spelling).size * 8
     else:
-        from daeron_node.data.load import load_shard
         from daeron_node.data.options import ReadOptions
+        from daeron_node.shards.load import load_shard
 
         start = time.process_time()
         shard = load_shard(path, ReadOptions(), lambda message: None)

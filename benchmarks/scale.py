@@ -20,7 +20,7 @@ import numpy as np
 from benchmarks.peers.memory import memory_of
 from daeron.lab.simulator.schedule import true_gap
 from daeron.results.logs import read_events
-from daeron_node.data.synthetic import paper_shard
+from daeron_node.shards.synthetic import paper_shard
 from tests.support import reference
 from tests.support.crowds import MeteredCrowd
 from tests.support.processes import Job, daeron, wait_until, write_csv

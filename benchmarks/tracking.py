@@ -29,9 +29,9 @@ import pandas as pd
 
 from daeron.lab.simulator.world import World
 from daeron.local.cluster import LocalCluster
-from daeron_node.data.synthetic import paper_shard
 from daeron_node.protocol.settings import Settings
 from daeron_node.runtime.faults import Faults
+from daeron_node.shards.synthetic import paper_shard
 from tests.simulator.worlds import shard_of
 from tests.support import reference
 from tests.support.processes import daeron, wait_until

@@ -34,11 +34,11 @@ from daeron.api.on_dask.collections import (
 from daeron.api.options import like, read_keywords
 from daeron.results.predict import probabilities
 from daeron_node.arrays import Floats
-from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.model.families import FAMILIES, traits_of
 from daeron_node.protocol.settings import Settings
 from daeron_node.records.model import Model, with_empty_columns
+from daeron_node.shards.shard import Shard
 
 __all__ = ["DaeronClassifier", "DaeronRegressor"]
 

@@ -18,10 +18,10 @@ import numpy as np
 
 from benchmarks.accuracy import cases
 from daeron.lab.simulator.world import World
-from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.protocol.settings import Settings
 from daeron_node.runtime.objectives import read_options
+from daeron_node.shards.load import shard_from_memory
 from tests.support import reference
 from tests.support.processes import daeron, write_csv
 

@@ -13,11 +13,11 @@ from daeron.churn.trace import Plan, change_of, plan_trace
 from daeron.local.churn import Churn
 from daeron.remote.client import NoAnswer
 from daeron.results.sources import Source, note_sources
-from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.protocol.messages import NodeView, Overview
 from daeron_node.protocol.settings import Settings
 from daeron_node.records.model import Model
+from daeron_node.shards.shard import Shard
 
 _LOOK_EVERY = 0.1
 

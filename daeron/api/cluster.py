@@ -13,7 +13,6 @@ from daeron.api.options import ChurnOption, like, read_conditions, read_keywords
 from daeron.churn.trace import Change
 from daeron.local.sites import align, check_two_classes
 from daeron.text.graphs import split_warning
-from daeron_node.data.load import Opened
 from daeron_node.errors import InputError
 from daeron_node.protocol.coordinates import check_references
 from daeron_node.protocol.merging import merge
@@ -21,6 +20,7 @@ from daeron_node.protocol.names import listed
 from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.shapes import check_capacity
 from daeron_node.protocol.state import NAME_RULE, is_valid_name
+from daeron_node.shards.load import Opened
 from daeron_node.sums.samples import common_basis
 
 

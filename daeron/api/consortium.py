@@ -9,9 +9,9 @@ from daeron.api.describing import Description
 from daeron.api.messages import flags_explained, notify
 from daeron.api.model import Model
 from daeron.api.options import like, read_keywords
-from daeron.environment.extras import require
 from daeron.results.description import description_from_json
 from daeron_node.errors import InputError
+from daeron_node.extras import require
 from daeron_node.records.model import model_from_json
 from daeron_node.records.survival import curves_from_json
 

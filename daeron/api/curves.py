@@ -16,13 +16,13 @@ from daeron.results.survival import log_rank_tail, survival_tables, survival_tex
 from daeron.results.terms import TermTest
 from daeron.results.tidy import chosen
 from daeron_node.arrays import Floats
-from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.programs.survival import SETTINGS_TAKEN, every_time, life_tables, with_groups
 from daeron_node.protocol.curves import Curves
 from daeron_node.protocol.settings import Settings
 from daeron_node.records.files import make_folder, write_atomically
 from daeron_node.records.survival import FILE_NAME, curves_to_json
+from daeron_node.shards.shard import Shard
 from daeron_node.sums.in_process import add_up
 from daeron_node.sums.sites import placed_objectives
 

@@ -21,13 +21,13 @@ from daeron.local.sites import check_sites, deal_out, node_names
 from daeron.results.sources import Source
 from daeron.text.graphs import split_warning
 from daeron_node.data.options import GROUP_TERMS, ROW_TERMS, Notify
-from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.protocol.merging import merge
 from daeron_node.protocol.settings import Settings, missing_from
 from daeron_node.protocol.shapes import check_capacity
 from daeron_node.protocol.state import Snapshot
 from daeron_node.runtime.objectives import hint_at_labels
+from daeron_node.shards.shard import Shard
 
 DEFAULT_NODES = 8
 

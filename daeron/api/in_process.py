@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 
 from daeron.api.finishing import FitWithoutNodes, Work, work_of
 from daeron.local.sites import node_names
-from daeron_node.data.shard import Shard
 from daeron_node.profiling.comparison import Described
 from daeron_node.profiling.ledger import Ledger
 from daeron_node.profiling.profile import profile_of
 from daeron_node.protocol.profiles import Profile, Remarks
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Incumbent
+from daeron_node.shards.shard import Shard
 from daeron_node.sums.driver import Run
 from daeron_node.sums.in_process import exchanges, is_worth_threads
 from daeron_node.sums.sites import placed_objectives

@@ -11,16 +11,16 @@ from daeron.api.messages import notify
 from daeron.api.options import like
 from daeron.local.sites import each_passing, site_names
 from daeron.results.sources import Source
-from daeron_node.data.assemble import chosen_rows
 from daeron_node.data.frames import read_memory
-from daeron_node.data.load import Opened, open_file, open_memory, read_chosen_rows
 from daeron_node.data.options import ReadOptions
 from daeron_node.data.selection import Selection
-from daeron_node.data.shard import Shard
 from daeron_node.data.table import Table
 from daeron_node.errors import InputError, NoRowPasses
 from daeron_node.protocol.settings import Settings
 from daeron_node.runtime.objectives import read_options
+from daeron_node.shards.assemble import chosen_rows
+from daeron_node.shards.load import Opened, open_file, open_memory, read_chosen_rows
+from daeron_node.shards.shard import Shard
 from daeron_node.sums.samples import common_basis
 
 

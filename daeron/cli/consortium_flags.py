@@ -3,8 +3,8 @@
 import argparse
 
 from daeron.cli.flags import add_job_flag
-from daeron.environment.extras import require
 from daeron_node.errors import InputError
+from daeron_node.extras import require
 
 
 def require_cryptography() -> None:

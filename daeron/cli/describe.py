@@ -9,12 +9,12 @@ from daeron.local.describing import SETTINGS_TAKEN, describe_tables
 from daeron.local.sites import each_passing, options_by_file
 from daeron.results.description import FILE_NAME, description_table, description_text
 from daeron.text.read_flags import add_site_flags, site_options
-from daeron_node.data.load import read_chosen_rows
 from daeron_node.data.table import Table
 from daeron_node.protocol.description import Description
 from daeron_node.protocol.settings import FIELDS
 from daeron_node.records.files import make_folder
 from daeron_node.runtime.objectives import read_options
+from daeron_node.shards.load import read_chosen_rows
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -16,9 +16,6 @@ from daeron.cli.flags import (
     bounded,
 )
 from daeron.text.read_flags import add_site_flags, site_options
-from daeron_node.data.load import open_file
-from daeron_node.data.shard import Shard, take_part
-from daeron_node.data.synthetic import paper_shard
 from daeron_node.errors import InputError
 from daeron_node.profiling.min_count import DEFAULT_MIN_COUNT, check_min_count, check_row_count
 from daeron_node.protocol.settings import Settings
@@ -27,6 +24,9 @@ from daeron_node.runtime.node import Agree, run_node
 from daeron_node.runtime.objectives import hint_at_labels, read_options
 from daeron_node.runtime.options import NodeOptions
 from daeron_node.runtime.ranks import PLACEHOLDER, find_rank
+from daeron_node.shards.load import open_file
+from daeron_node.shards.shard import Shard, take_part
+from daeron_node.shards.synthetic import paper_shard
 
 _RANKED = ("name", "data", "shard", "out")
 

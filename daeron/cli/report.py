@@ -7,9 +7,9 @@ from pathlib import Path
 
 from daeron.cli.console import say, show
 from daeron.cli.flags import bounded
-from daeron.environment.extras import require
 from daeron.report.run import labels_for, load_run
 from daeron_node.errors import InputError
+from daeron_node.extras import require
 from daeron_node.protocol.names import listed
 from daeron_node.records import layout
 from daeron_node.records.files import make_private_folder, write_atomically

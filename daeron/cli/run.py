@@ -27,7 +27,6 @@ from daeron.local.cluster import LocalCluster
 from daeron.local.folders import claim_folder, holds_results, release_if_unused
 from daeron.results.summary import SEPARABLE, describe_model, gap_text
 from daeron.text.read_flags import add_site_flags
-from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.limits import MAX_NODES
 from daeron_node.protocol.names import listed
@@ -36,6 +35,7 @@ from daeron_node.protocol.state import Snapshot
 from daeron_node.records import layout
 from daeron_node.records.model import read_model
 from daeron_node.records.result import PROVISIONAL, SUCCESSES, cautions, write_model
+from daeron_node.shards.shard import Shard
 from daeron_node.system import command_line
 
 UNCONVERGED = 3

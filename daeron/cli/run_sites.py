@@ -11,8 +11,6 @@ from daeron.local.sites import check_sites, deal_out, each_passing, node_names, 
 from daeron.results.sources import Source
 from daeron.text.read_flags import site_options
 from daeron_node.data.options import Notify, ReadOptions
-from daeron_node.data.shard import Shard
-from daeron_node.data.synthetic import paper_shard
 from daeron_node.errors import InputError
 from daeron_node.formula.basis import Basis, learnt_in
 from daeron_node.limits import MAX_NODES
@@ -21,10 +19,12 @@ from daeron_node.protocol.settings import Settings
 from daeron_node.records import layout
 from daeron_node.records.checkpoint import CheckpointFile
 from daeron_node.runtime.objectives import read_options
+from daeron_node.shards.shard import Shard
+from daeron_node.shards.synthetic import paper_shard
 from daeron_node.sums.samples import common_basis
 
 if TYPE_CHECKING:
-    from daeron_node.data.load import Opened
+    from daeron_node.shards.load import Opened
 
 
 class Site(NamedTuple):
@@ -115,7 +115,7 @@ def _resumed_basis(args: argparse.Namespace, settings: Settings) -> Basis:
 
 
 def _open(source: Source, settings: Settings, notify: Notify) -> "Opened":
-    from daeron_node.data.load import open_file  # made-up rows need no reader
+    from daeron_node.shards.load import open_file  # made-up rows need no reader
 
     return open_file(source.path, read_options(settings, source.options), notify)
 

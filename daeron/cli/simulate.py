@@ -4,10 +4,10 @@ import argparse
 
 from daeron.cli.console import say, show
 from daeron.cli.flags import bounded
-from daeron.environment.extras import require
 from daeron.lab.simulator.auditor import Violation
 from daeron.lab.simulator.schedule import Story
 from daeron.lab.simulator.visits import VisitStory
+from daeron_node.extras import require
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -13,7 +13,6 @@ from daeron.cli.console import say, show
 from daeron.cli.flags import bounded
 from daeron.cli.parser import converted
 from daeron.cli.study_file import read_study
-from daeron.environment.extras import require
 from daeron.lab.study import summary
 from daeron.lab.study.pool import run_trials
 from daeron.lab.study.store import Store
@@ -21,6 +20,7 @@ from daeron.lab.study.trial import Result, Trial
 from daeron.text.table import counted
 from daeron.text.terminal import printable
 from daeron_node.errors import InputError
+from daeron_node.extras import require
 from daeron_node.records.files import write_atomically
 
 

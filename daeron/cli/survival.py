@@ -8,11 +8,11 @@ from daeron.cli.console import say, show
 from daeron.cli.flags import add_setting_flag, settings_from
 from daeron.local.sites import each_passing, options_by_file
 from daeron.text.read_flags import add_site_flags, site_options
-from daeron_node.data.load import Opened, open_file
 from daeron_node.programs.survival import SETTINGS_TAKEN, with_groups
 from daeron_node.protocol.settings import FIELDS
 from daeron_node.records.survival import FILE_NAME
 from daeron_node.runtime.objectives import read_options
+from daeron_node.shards.load import Opened, open_file
 from daeron_node.sums.samples import common_basis
 
 

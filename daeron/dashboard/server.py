@@ -17,8 +17,8 @@ from urllib.parse import parse_qs
 
 from daeron.dashboard.feed import Feed
 from daeron.dashboard.orders import Orders
-from daeron.environment.extras import require
 from daeron_node.errors import DaeronError, InputError
+from daeron_node.extras import require
 
 _HOST = re.compile(r"(127\.0\.0\.1|localhost)(:[0-9]{1,5})?")  # a tunnel may change the port
 _OWN_FILES = {

@@ -13,7 +13,6 @@ from typing import Any, NoReturn
 
 from coordinator.server import CoordinatorOptions, run_coordinator
 from daeron.local.handover import TIME_TO_LEAVE, load_parked_shard, write_line
-from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError
 from daeron_node.protocol.codec import pack, unpack
 from daeron_node.protocol.settings import Settings
@@ -21,6 +20,7 @@ from daeron_node.runtime.faults import Faults
 from daeron_node.runtime.node import run_node
 from daeron_node.runtime.options import NodeOptions
 from daeron_node.runtime.signals import Ending
+from daeron_node.shards.shard import Shard
 from daeron_node.system import adopt
 
 

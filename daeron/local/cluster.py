@@ -11,7 +11,6 @@ from typing import Any, Self
 from daeron.local.handover import park_shard
 from daeron.local.link import open_link
 from daeron.remote.client import Client, NoAnswer
-from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.protocol.messages import Overview, Stop
 from daeron_node.protocol.settings import Settings
@@ -21,6 +20,7 @@ from daeron_node.runtime.addresses import WILDCARDS, parse_address, refuse_open_
 from daeron_node.runtime.faults import Faults
 from daeron_node.runtime.options import NodeOptions
 from daeron_node.runtime.security import own_secret_file, write_secret
+from daeron_node.shards.shard import Shard
 from daeron_node.system import FREEZE, KILL, THAW
 
 COORDINATOR = ""  # in place of a name, since no node can have it

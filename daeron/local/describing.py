@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 from daeron_node.data.cells import is_date
 from daeron_node.data.options import Notify
-from daeron_node.data.samples import GroupedColumns, coded
 from daeron_node.data.table import Table, TypedColumn
 from daeron_node.errors import InputError
 from daeron_node.programs.describe import describe
 from daeron_node.protocol.description import Description
 from daeron_node.protocol.names import arranged, listed, match_levels, match_names, name_key, quoted
 from daeron_node.protocol.schema import Column
+from daeron_node.shards.samples import GroupedColumns, coded
 from daeron_node.sums.samples import add_up_samples
 
 MOST_LEVELS = 50  # of a column that no flag names

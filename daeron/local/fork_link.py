@@ -11,8 +11,8 @@ from typing import Any
 from daeron.environment.threads import ONE_THREAD
 from daeron.local.bootstrap import python_arguments
 from daeron.local.handover import LineReader, write_line
-from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError
+from daeron_node.shards.shard import Shard
 
 assert sys.platform != "win32"
 

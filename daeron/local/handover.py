@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.data.shard import ROW_VALUES, Shard
 from daeron_node.model.coded_design import CodedDesign
 from daeron_node.model.design import Design
 from daeron_node.protocol.codec import pack, unpack
 from daeron_node.protocol.schema import Schema, feature_count
+from daeron_node.shards.shard import ROW_VALUES, Shard
 from daeron_node.system import replace
 
 _CODED = ("numbers", "places", "codes")

@@ -17,13 +17,13 @@ from typing import Any, NoReturn
 
 from daeron.local.child import Child
 from daeron.local.handover import TIME_TO_LEAVE, LineReader, write_line
-from daeron_node.data.shard import Shard
 from daeron_node.protocol.codec import prepare_readers
 from daeron_node.questions.expand import Expand
 from daeron_node.questions.gauge import Gauge
 from daeron_node.questions.information import Inform
 from daeron_node.questions.residuals import Residuals
 from daeron_node.questions.survey import Survey
+from daeron_node.shards.shard import Shard
 
 assert sys.platform != "win32"
 

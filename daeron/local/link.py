@@ -3,7 +3,7 @@
 import sys
 from typing import Any, Protocol
 
-from daeron_node.data.shard import Shard
+from daeron_node.shards.shard import Shard
 from daeron_node.system import can_fork
 
 

@@ -7,17 +7,16 @@ from typing import TypeVar
 
 import numpy as np
 
-from daeron_node.data.index_base import settle_bases
 from daeron_node.data.options import Notify, ReadOptions
-from daeron_node.data.shard import Shard, split_shard, take_columns, why_fewer_parts
 from daeron_node.errors import InputError, NoRowPasses
 from daeron_node.model.families import traits_of
 from daeron_node.protocol.coordinates import check_references
-from daeron_node.protocol.merging import merge, positions
+from daeron_node.protocol.merging import merge, positions, settle_bases
 from daeron_node.protocol.names import is_event, match_levels, match_names
 from daeron_node.protocol.schema import Column, Schema, with_names
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import check_capacity
+from daeron_node.shards.shard import Shard, split_shard, take_columns, why_fewer_parts
 
 Site = TypeVar("Site")
 T = TypeVar("T")

@@ -13,9 +13,8 @@ from daeron.results.covariance import estimates_of
 from daeron.results.distributions import critical_value
 from daeron.text.spreadsheet import spreadsheet_safe
 from daeron_node.arrays import Floats, Integers
+from daeron_node.data.files import Path, read_file
 from daeron_node.data.frames import read_memory
-from daeron_node.data.load import Path, read_file
-from daeron_node.data.model_rows import ModelRows, model_rows
 from daeron_node.data.options import Notify, ReadOptions
 from daeron_node.data.selection import Apart, Selection
 from daeron_node.data.table import Table
@@ -25,6 +24,7 @@ from daeron_node.protocol.names import quoted
 from daeron_node.protocol.schema import feature_names
 from daeron_node.protocol.settings import OWN_LOSSES
 from daeron_node.records.model import Model
+from daeron_node.shards.model_rows import ModelRows, model_rows
 
 _ROWS_AT_ONCE = 2**16
 _INTERVALS_AT_ONCE = 2**12

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daeron_node.data.options import ReadOptions
-from daeron_node.data.shard import Shard, split_shard
 from daeron_node.errors import InputError
 from daeron_node.formula.basis import Basis
 from daeron_node.protocol.settings import Settings
 from daeron_node.records.files import Warn
 from daeron_node.records.formula import basis_from_json, basis_json
 from daeron_node.records.log import EventLog
+from daeron_node.shards.shard import Shard, split_shard
 
 _SAMPLE_ROWS = 256
 
@@ -76,9 +76,9 @@ class Reader:
         self.parts: dict[Source, list[Shard]] = {}
 
     def read(self, source: Source, basis: Basis = ()) -> Shard:
-        from daeron_node.data.load import load_shard
-        from daeron_node.data.synthetic import paper_shard
         from daeron_node.runtime.objectives import read_options
+        from daeron_node.shards.load import load_shard
+        from daeron_node.shards.synthetic import paper_shard
 
         if not source.path:
             return paper_shard(source.part, source.seed)

@@ -4,13 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from daeron.environment.extras import require
 from daeron.results.by_site import Heterogeneity, SiteEstimate, heterogeneity, site_estimates
 from daeron.results.coefficients import Coefficient, coefficient_table, number_in, part_of
 from daeron.results.covariance import estimates_of, has_covariance
 from daeron.results.terms import TermTest, bands, term_tests
 from daeron.text.spreadsheet import Row, write_csv
 from daeron_node.errors import InputError
+from daeron_node.extras import require
 from daeron_node.protocol.statistics import Score
 from daeron_node.records.model import Model
 

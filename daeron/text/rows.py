@@ -3,7 +3,7 @@
 import csv
 from typing import NamedTuple
 
-from daeron_node.data.source import Source
+from daeron_node.data.text.source import Source
 from daeron_node.errors import InputError
 
 MAX_CHARACTERS = 32 * 2**20

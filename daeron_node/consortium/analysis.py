@@ -11,13 +11,13 @@ from daeron_node.consortium.agreement import Agreement, Refusal
 from daeron_node.consortium.messages import Order
 from daeron_node.consortium.roles import empty_table, input_roles, table_of
 from daeron_node.consortium.rows import Choice, SiteRows
-from daeron_node.data.evaluate import Evaluator
 from daeron_node.data.table import Table
 from daeron_node.formula.expressions import parse_filter
 from daeron_node.programs.base import Program
 from daeron_node.protocol.checks import check_settings
 from daeron_node.protocol.settings import FIELDS
 from daeron_node.questions.base import Question
+from daeron_node.shards.evaluate import Evaluator
 
 
 class TooFewRows(Exception):

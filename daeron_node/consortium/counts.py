@@ -8,7 +8,6 @@ from daeron_node.arrays import Floats, Mask
 from daeron_node.consortium.agreement import Refusal
 from daeron_node.consortium.analysis import has_small_cell
 from daeron_node.consortium.features import PART_COUNTS, Features
-from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.model.design import as_design
 from daeron_node.protocol.coordinates import pinned_coordinates
@@ -17,6 +16,7 @@ from daeron_node.protocol.merging import keeping, positions
 from daeron_node.protocol.names import match_levels, quoted
 from daeron_node.protocol.schema import Schema, feature_count
 from daeron_node.protocol.shapes import dimension
+from daeron_node.shards.shard import Shard
 
 _BLOCK_CELLS = 2**17
 

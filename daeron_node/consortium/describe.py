@@ -11,9 +11,7 @@ from daeron_node.consortium.analysis import Analysis, TooFewRows
 from daeron_node.consortium.messages import Order
 from daeron_node.consortium.roles import as_numbers, possible_levels
 from daeron_node.consortium.rows import Choice, SiteRows
-from daeron_node.data.design import with_levels
 from daeron_node.data.inputs import SITE
-from daeron_node.data.samples import GroupedColumns, coded
 from daeron_node.data.table import TypedColumn
 from daeron_node.errors import InputError
 from daeron_node.programs.base import Program
@@ -24,6 +22,8 @@ from daeron_node.protocol.schema import Column
 from daeron_node.questions.base import Question
 from daeron_node.questions.samples import CountBelow, Deviate
 from daeron_node.questions.tabulate import Tabulate
+from daeron_node.shards.design import with_levels
+from daeron_node.shards.samples import GroupedColumns, coded
 from daeron_node.sums.vectors import answer_vector
 
 

@@ -7,11 +7,7 @@ import numpy as np
 from daeron_node.arrays import Floats, Mask
 from daeron_node.consortium.agreement import Agreement, Refusal
 from daeron_node.consortium.roles import USUAL_CODES, empty_table, fit_roles
-from daeron_node.data.assemble import shard_of
-from daeron_node.data.derive import derived
-from daeron_node.data.evaluate import TRUTHS, Evaluator
 from daeron_node.data.options import ReadOptions
-from daeron_node.data.shard import Shard
 from daeron_node.data.table import Table, TypedColumn
 from daeron_node.formula.basis import Basis
 from daeron_node.formula.syntax import Node
@@ -20,6 +16,10 @@ from daeron_node.model.families import make_family
 from daeron_node.protocol.names import arranged, quoted
 from daeron_node.protocol.schema import Column, Schema
 from daeron_node.protocol.settings import Settings
+from daeron_node.shards.assemble import shard_of
+from daeron_node.shards.derive import derived
+from daeron_node.shards.evaluate import TRUTHS, Evaluator
+from daeron_node.shards.shard import Shard
 
 PART_COUNTS = 4
 

@@ -22,8 +22,6 @@ from daeron_node.consortium.fit_questions import COUNTS_TOLD, Recount, fit_quest
 from daeron_node.consortium.messages import Order
 from daeron_node.consortium.roles import as_numbers, table_of
 from daeron_node.consortium.rows import Choice, SiteRows
-from daeron_node.data.groups import group_codes
-from daeron_node.data.samples import FormulaSamples
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.formula.basis import Basis, check_basis, learnt_in
 from daeron_node.model.constraints import parse_constraint
@@ -46,6 +44,8 @@ from daeron_node.questions.outline import Outline
 from daeron_node.questions.samples import ABOUT_SAMPLES
 from daeron_node.records.model import model_pieces
 from daeron_node.records.result import SUCCESSES, to_model
+from daeron_node.shards.groups import group_codes
+from daeron_node.shards.samples import FormulaSamples
 from daeron_node.sums.in_process import add_up
 from daeron_node.sums.sites import linear_objective, place
 from daeron_node.sums.together import together

@@ -1,6 +1,4 @@
-"""Reads a site's rows, in two steps.
+"""Reads a file or a frame as a `Table` of named, typed columns: `files.read_file` and `frames.read_memory`.
 
-1. A file or a frame becomes a `Table` of named, typed columns: `load.read_file` and `frames.read_memory`.
-   Each format's reader gives the columns as they are stored, and `settle` does the rest for all of them.
-2. The table becomes a `Shard` for a fit, in `assemble`. Its matrix is `design`'s, as a prediction's is.
+`selection` picks the columns, each format's reader gives them as they are stored, and `settle` does the rest.
 """

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from daeron_node.arrays import Floats
 from daeron_node.data.budget import check_cells
 from daeron_node.data.columns import as_array
 from daeron_node.data.selection import Selection
 from daeron_node.data.settle import table_of
 from daeron_node.data.table import Table
 from daeron_node.errors import InputError
-from daeron_node.limits import check_column_count
+from daeron_node.limits import MAX_MAGNITUDE, check_column_count, check_feature_count
 
 
 class _Frame(NamedTuple):
@@ -20,13 +21,6 @@ class _Frame(NamedTuple):
     fetch: Callable[[list[int]], Sequence[Any]]  # the columns at some places
     stored_index: Collection[int] = ()
     rows: int | None = None  # if it is known without a column
-
-
-class InMemory(NamedTuple):
-    """The arguments of `read_memory`."""
-
-    X: Any
-    selection: Selection
 
 
 def is_frame(data: Any) -> bool:
@@ -45,14 +39,32 @@ def read_memory(X: Any, selection: Selection) -> Table:
             return read_matrix(X, selection)
         check_cells(X.shape[0], X.shape[-1], ", held dense,")
         X = X.toarray()
+    if (array := _clean_array(X, selection)) is not None:
+        return replace(table_of({}, selection, range(len(array))), array=array, is_array=True)
     frame = _open_frame(X) if is_frame(X) else _open_array(X)
     if not frame.keys and not selection.apart and not selection.model:
         raise InputError("X has no columns")
     fields = selection.pick(selection.column_names(frame.keys), stored_index=frame.stored_index)
     columns = dict(zip(fields, frame.fetch([field.index for field in fields]), strict=True))
     rows = None if fields else len(frame.fetch([0])[0]) if frame.keys else frame.rows
-    table = selection.with_site(table_of(columns, selection, None if rows is None else range(rows)))
+    table = table_of(columns, selection, None if rows is None else range(rows))
     return replace(table, is_array=frame.keys == list(range(len(frame.keys))))
+
+
+def _clean_array(X: Any, selection: Selection) -> Floats | None:
+    """X, with no copy if it can, where each of its columns is a feature and each value an ordinary number."""
+    options = selection.options
+    if type(X) is not np.ndarray or X.ndim != 2 or X.dtype.kind not in "fiub" or not X.size:
+        return None
+    names_columns = options.columns or options.drop or options.text or options.numbers or options.names
+    if names_columns or options.missing or options.missing_in or not selection.whole_arrays:
+        return None
+    if selection.formula or selection.inputs or selection.terms or selection.wants_target:
+        return None
+    check_feature_count(X.shape[1])
+    check_cells(*X.shape)
+    array = np.ascontiguousarray(X, dtype=np.float64)
+    return array if -MAX_MAGNITUDE <= array.min() <= array.max() <= MAX_MAGNITUDE else None
 
 
 def _open_frame(X: Any) -> _Frame:

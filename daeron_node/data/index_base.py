@@ -5,8 +5,8 @@ import numpy as np
 from daeron_node.arrays import Integers
 from daeron_node.data.options import ReadOptions
 from daeron_node.errors import InputError
-from daeron_node.protocol.indices import distinct, evident_base, pack_indices
-from daeron_node.protocol.schema import Column, Schema, column_numbers, counts_from_zero, matrix_width
+from daeron_node.protocol.indices import evident_base
+from daeron_node.protocol.schema import Schema, column_numbers, counts_from_zero, matrix_width
 
 _ASK = "pass --index-base 0 or --index-base 1"
 
@@ -34,26 +34,3 @@ def shift_to_model(own: Integers, zero_based: bool, width: int, model: Schema, o
             f"which may have counted from 1; to say which, {_ASK}, here or when fitting"
         )
     return base
-
-
-def settle_bases(schemas: list[Schema]) -> list[Schema]:
-    """The sites' schemas, renumbered from 0 wherever the other sites show how a LIBSVM file counts."""
-    if all(schema.zero_based or not schema.sparse for schema in schemas):
-        return schemas
-    sure = [
-        schema for schema in schemas if schema.zero_based or (not schema.sparse and counts_from_zero(schema))
-    ]
-    known = [numbers for numbers in map(column_numbers, sure) if numbers is not None]
-    if not known:
-        return schemas
-    seen, width = distinct(*known), max(map(matrix_width, sure))
-    return [_settled(schema, seen, width) for schema in schemas]
-
-
-def _settled(schema: Schema, seen: Integers, width: int) -> Schema:
-    numbers = column_numbers(schema) if schema.sparse and not schema.zero_based else None
-    if numbers is None or not numbers.all() or (base := evident_base(numbers, seen, width)) is None:
-        return schema
-    if schema.indices:
-        return schema._replace(indices=pack_indices(numbers - base), zero_based=True)
-    return schema._replace(columns=tuple(Column(f"x{number - base}") for number in numbers), zero_based=True)

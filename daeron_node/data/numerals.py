@@ -41,7 +41,7 @@ class NumberReader:
     def __init__(self, selection: Selection, unit: str = "row", sep: str = ",") -> None:
         self.decimal = selection.options.decimal
         self.currencies: dict[str, str] = {}  # by column
-        self._selection, self._unit, self._sep = selection, unit, sep
+        self.selection, self._unit, self._sep = selection, unit, sep
         self._told_of_amounts: set[tuple[str, bool, bool]] = set()
         self._told_of_thousands = bool(self.decimal)
 
@@ -68,7 +68,7 @@ class NumberReader:
         elif doubtful:
             self.decimal = "."
             if self._sep != ",":
-                self._selection.notify(
+                self.selection.notify(
                     f"{doubtful['.']} is read with a decimal point; --decimal , reads thousands"
                 )
 
@@ -90,7 +90,7 @@ class NumberReader:
                 value = math.nan if is_missing else self._amount(field, cell.strip(), line, cells)
             elif thousands in cell and not self._told_of_thousands:
                 self._told_of_thousands = True
-                self._selection.notify(
+                self.selection.notify(
                     f"{self._at(line, field, cell)} is read as {value:.15g}, since other "
                     f"numbers have the decimal mark {decimal!r}; --decimal names another"
                 )
@@ -112,7 +112,7 @@ class NumberReader:
             )
         if (kind := (field.name, bool(currency), value < 0)) not in self._told_of_amounts:
             self._told_of_amounts.add(kind)
-            self._selection.notify(f"{self._at(line, field, cell)} and its like are read as {value:.15g}")
+            self.selection.notify(f"{self._at(line, field, cell)} and its like are read as {value:.15g}")
         return value
 
     def _why_no_number(self, field: Field, cell: str, cells: Sequence[str]) -> str:
@@ -129,6 +129,6 @@ class NumberReader:
                 f"is {'a date' if is_date(cell) else 'text'}, but a regression needs a numeric target; "
                 f"choose another with --target, classify with --loss logistic or --loss multinomial, {advice}"
             )
-        if field.role in ("feature", *GROUP_TERMS) and self._selection.model is None:
+        if field.role in ("feature", *GROUP_TERMS) and self.selection.model is None:
             advice += f", or --text {quoted(field.name)} to read the column as levels"
         return f"is not a number; {advice}"

@@ -25,7 +25,12 @@ class Selection:
     """Picks columns by the options for a fit, or by a model's schema for a prediction."""
 
     def __init__(
-        self, options: ReadOptions, notify: Notify, model: Schema | None = None, apart: Apart | None = None
+        self,
+        options: ReadOptions,
+        notify: Notify,
+        model: Schema | None = None,
+        apart: Apart | None = None,
+        whole_arrays: bool = False,  # the caller can take a `Table.array`
     ) -> None:
         if options.target_kind not in TARGET_KINDS:
             raise InputError(f"target_kind is one of {listed(TARGET_KINDS)}, not {options.target_kind!r}")
@@ -40,7 +45,7 @@ class Selection:
         response = self.formula.response if self.formula and not model else None
         if response is not None and response.kind == "name":
             options = options._replace(target=response.value)
-        self.options, self.notify, self.model = options, notify, model
+        self.options, self.notify, self.model, self.whole_arrays = options, notify, model, whole_arrays
         self.missing = Missing(options)
         self._unlabelled = set(map(name_key, options.numbers))
         # The target and the row terms that are to be found among the table's columns.
@@ -227,10 +232,6 @@ class Selection:
         absent = [each.use for each in self.inputs if (each.use.node.value, each.use.kind) not in given]
         if not absent:
             return table
-        if table.sparse:
-            raise InputError(
-                "a formula or a filter needs a table with named columns, and these rows are sparse"
-            )
         name = TypedColumn.of_codes(np.zeros(table.rows, np.int32), [self.options.site])
         fields = (replace(Field.of_term(node.value, "input", "text"), use=kind) for node, kind in absent)
         return replace(table, columns=table.columns | dict.fromkeys(fields, name))

@@ -66,7 +66,9 @@ def settle(stored: Table, reader: NumberReader) -> Table:
                 stored.notify(f"column {name} holds numbers as text; --text {name} reads them as levels")
             parsed = _parsed(field, column, reader, written.get(field, Written([], [])))
             columns[field] = _as_numbers(stored, field, _without_missing(field, parsed))
-    return replace(stored, columns=columns, units=tuple(reader.currencies.items()))
+    return reader.selection.with_site(
+        replace(stored, columns=columns, units=tuple(reader.currencies.items()))
+    )
 
 
 def spelled(value: Any) -> str:

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from daeron_node.arrays import Floats, Integers
 from daeron_node.data.budget import check_cells, usable_memory
-from daeron_node.data.extras import how_to_install
 from daeron_node.errors import InputError
+from daeron_node.extras import how_to_install
 from daeron_node.limits import MAX_NONZEROS
 from daeron_node.model.design import Design
 from daeron_node.protocol.indices import locate

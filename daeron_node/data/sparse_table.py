@@ -59,6 +59,8 @@ def attach_features(
         line, name = table.lines[rows.row_of(entry)], name_of(rows.columns[entry])
         return f"{table.unit} {line}, column {quoted(name)}"
 
+    if selection.inputs:
+        raise InputError("a formula or a filter needs a table with named columns, and these rows are sparse")
     if selection.missing.numbers or selection.options.missing_in:
         gaps = selection.missing.among(rows.values)
         for place in range(len(numbers)) if selection.options.missing_in else ():

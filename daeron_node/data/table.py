@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from daeron_node.arrays import Integers
+from daeron_node.arrays import Floats, Integers
 from daeron_node.data.cells import Missing
 from daeron_node.data.options import Notify, ReadOptions
 from daeron_node.errors import InputError
@@ -111,6 +111,7 @@ class Table:
     unit: str = "row"  # or "line"
     units: tuple[tuple[str, str], ...] = ()  # a column's name, and the currency sign that its cells carried
     sparse: "tuple[SparseRows, Schema] | None" = None  # features that are held apart, and their names
+    array: Floats | None = None  # the features x0, x1 and so on, if they need no closer look
     total_labels: Mapping[int, str] = field(default_factory=dict)  # by line: a cell such as "East Total"
     is_array: bool = False  # its columns had places and no names
     interactions: tuple[tuple[Field, ...], ...] = ()
@@ -140,5 +141,6 @@ class Table:
             self,
             columns={field: column.take(rows) for field, column in self.columns.items()},
             lines=np.asarray(self.lines)[rows],
+            array=None if self.array is None else self.array[rows],
             sparse=self.sparse and (self.sparse[0].keep(rows), self.sparse[1]),
         )

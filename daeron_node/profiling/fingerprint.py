@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daeron_node.arrays import Floats
-from daeron_node.data.shard import Shard
 from daeron_node.model.coded_design import CodedDesign
 from daeron_node.model.design import Design, as_design
 from daeron_node.protocol.interactions import names_of
 from daeron_node.protocol.names import level_key, name_key
 from daeron_node.protocol.schema import Schema, column_numbers
+from daeron_node.shards.shard import Shard
 
 Hashes = NDArray[np.uint64]
 

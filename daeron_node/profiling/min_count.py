@@ -3,11 +3,11 @@
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.model.design import as_design
 from daeron_node.protocol.interactions import names_of, title_of, width_of
 from daeron_node.protocol.names import listed, quoted
+from daeron_node.shards.shard import Shard
 
 DEFAULT_MIN_COUNT = 3
 _MOST_COLUMNS_NAMED = 5

@@ -3,11 +3,11 @@
 import numpy as np
 
 from daeron_node.arrays import NO_VECTOR, Floats
-from daeron_node.data.shard import Shard
 from daeron_node.model.design import as_design
 from daeron_node.profiling.fingerprint import fingerprint
 from daeron_node.protocol.profiles import FEWEST_COMPARED, Moments, Profile
 from daeron_node.protocol.schema import column_count
+from daeron_node.shards.shard import Shard
 
 MOST_COLUMNS = 1000
 _SAMPLED_CELLS = 2**17

@@ -272,3 +272,26 @@ def keeping(job: Schema, used: NDArray[np.bool_], labels: tuple[str, ...]) -> Sc
         with_cells(it, np.fromiter(marks, np.bool_, width_of(it))) for it in job.interactions
     )
     return job._replace(columns=tuple(columns), labels=labels, interactions=interactions)
+
+
+def settle_bases(schemas: list[Schema]) -> list[Schema]:
+    """The sites' schemas, renumbered from 0 wherever the other sites show how a LIBSVM file counts."""
+    if all(schema.zero_based or not schema.sparse for schema in schemas):
+        return schemas
+    sure = [
+        schema for schema in schemas if schema.zero_based or (not schema.sparse and counts_from_zero(schema))
+    ]
+    known = [numbers for numbers in map(column_numbers, sure) if numbers is not None]
+    if not known:
+        return schemas
+    seen, width = distinct(*known), max(map(matrix_width, sure))
+    return [_settled(schema, seen, width) for schema in schemas]
+
+
+def _settled(schema: Schema, seen: Integers, width: int) -> Schema:
+    numbers = column_numbers(schema) if schema.sparse and not schema.zero_based else None
+    if numbers is None or not numbers.all() or (base := evident_base(numbers, seen, width)) is None:
+        return schema
+    if schema.indices:
+        return schema._replace(indices=pack_indices(numbers - base), zero_based=True)
+    return schema._replace(columns=tuple(Column(f"x{number - base}") for number in numbers), zero_based=True)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats, Indices, Matrix, Vector
-from daeron_node.data.curves import orthogonal_polynomials
-from daeron_node.data.samples import FormulaSamples, Samples
 from daeron_node.formula.basis import Basis
+from daeron_node.formula.curves import orthogonal_polynomials
 from daeron_node.limits import MAX_DEGREE
 from daeron_node.questions.base import expect
+from daeron_node.shards.samples import FormulaSamples, Samples
 
 
 def samples_at(site: object) -> Samples:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats, Indices
-from daeron_node.data.samples import GroupedColumns
 from daeron_node.protocol.schema import Column
 from daeron_node.questions.base import expect
+from daeron_node.shards.samples import GroupedColumns
 
 
 class Tabulation(NamedTuple):

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.data.curves import natural_spline, orthogonal_polynomials
 from daeron_node.errors import InputError
 from daeron_node.formula.basis import Basis, Constants
+from daeron_node.formula.curves import natural_spline, orthogonal_polynomials
 from daeron_node.formula.expressions import BASES, arguments
 from daeron_node.formula.terms import Formula, feature_names_of, parse_formula
 from daeron_node.protocol.interactions import Column, Interaction, names_of

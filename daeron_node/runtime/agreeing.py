@@ -2,7 +2,6 @@
 
 import time
 
-from daeron_node.data.samples import FormulaSamples
 from daeron_node.errors import DaeronError, Refused
 from daeron_node.formula.basis import Basis, check_basis
 from daeron_node.protocol.codec import BadMessage
@@ -13,6 +12,7 @@ from daeron_node.records.files import Warn
 from daeron_node.runtime.coordinator_socket import CoordinatorSocket
 from daeron_node.runtime.signals import Ending, Signals
 from daeron_node.runtime.sockets import POLLIN, poll
+from daeron_node.shards.samples import FormulaSamples
 from daeron_node.sums.vectors import answer_vector
 from daeron_node.sums.wire import unpack_question
 

@@ -8,8 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from daeron_node.data.samples import FormulaSamples
-from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError, InputError
 from daeron_node.formula.basis import Basis
 from daeron_node.node.node import Node
@@ -46,6 +44,8 @@ from daeron_node.runtime.security import Security, job_secret
 from daeron_node.runtime.signals import Ending, Signals
 from daeron_node.runtime.sockets import POLLIN, make_context, poll
 from daeron_node.runtime.storage import Storage
+from daeron_node.shards.samples import FormulaSamples
+from daeron_node.shards.shard import Shard
 
 _PATIENCE_WITH_CHECKPOINT = 0.5
 

@@ -7,7 +7,6 @@ import numpy as np
 from daeron_node.arrays import NO_VECTOR
 from daeron_node.data.budget import check_cells
 from daeron_node.data.options import ReadOptions
-from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.limits import check_column_count, check_feature_count
 from daeron_node.model.design import as_design
@@ -18,6 +17,7 @@ from daeron_node.protocol.checks import NO_ROW_TERMS
 from daeron_node.protocol.coordinates import check_references
 from daeron_node.protocol.schema import Column, Schema, compact, feature_count, feature_names
 from daeron_node.protocol.settings import Settings
+from daeron_node.shards.shard import Shard
 from daeron_node.sums.sites import linear_objective
 
 

@@ -13,7 +13,7 @@ from daeron_node.consortium.messages import Occupied, Welcome
 from daeron_node.consortium.party import Party
 from daeron_node.consortium.rows import SiteRows, how_to_read
 from daeron_node.consortium.site import Site
-from daeron_node.data.load import read_file
+from daeron_node.data.files import read_file
 from daeron_node.data.options import Notify, ReadOptions
 from daeron_node.errors import InputError
 from daeron_node.records.files import hold_lock

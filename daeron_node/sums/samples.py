@@ -5,10 +5,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from daeron_node.data.samples import FormulaSamples, Samples
 from daeron_node.formula.basis import Basis
 from daeron_node.programs.base import Program, Steps
 from daeron_node.programs.basis import agree_basis
+from daeron_node.shards.samples import FormulaSamples, Samples
 from daeron_node.sums.driver import Run
 from daeron_node.sums.vectors import answer_vector
 

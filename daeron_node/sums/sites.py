@@ -7,7 +7,6 @@ import numpy as np
 
 from daeron_node.arrays import Floats, Integers
 from daeron_node.data.budget import check_cells
-from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.model.design import as_design
 from daeron_node.model.families import make_family
@@ -20,6 +19,7 @@ from daeron_node.protocol.names import level_key
 from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import class_count, dimension
+from daeron_node.shards.shard import Shard
 
 
 def linear_objective(shard: Shard, settings: Settings) -> LinearObjective:

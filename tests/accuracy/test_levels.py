@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from daeron_node.data import design
 from daeron_node.programs import levels
+from daeron_node.shards import design
 from daeron_node.sums.vectors import answer_length
 from daeron_node.sums.wire import pack_question, unpack_question
 from tests.programs.sites import finish

@@ -11,11 +11,11 @@ from scipy.optimize import minimize
 from scipy.special import softmax
 
 import daeron
-from daeron_node.data.shard import Shard
 from daeron_node.protocol.merging import merge
 from daeron_node.protocol.schema import Column, Schema
 from daeron_node.protocol.settings import Settings
 from daeron_node.runtime.objectives import make_objective
+from daeron_node.shards.shard import Shard
 from tests.api import objectives
 from tests.support import reference
 from tests.support.processes import daeron as command

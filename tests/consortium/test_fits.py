@@ -7,11 +7,11 @@ from sklearn.linear_model import Lasso
 
 from daeron_node.consortium import runner
 from daeron_node.consortium.messages import Letter, Order, Query
-from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.model.families import make_family
 from daeron_node.programs.analysis import analyse
 from daeron_node.protocol.settings import Settings
+from daeron_node.shards.load import shard_from_memory
 from daeron_node.sums.in_process import add_up
 from daeron_node.sums.sites import placed_objectives
 from tests.consortium.studies import FEATURES, design, errors_off, glm, hospitals, sm

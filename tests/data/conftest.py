@@ -2,8 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from daeron_node.data.load import load_shard
 from daeron_node.data.options import ReadOptions
+from daeron_node.shards.load import load_shard
 from tests.support.reference import public_file
 
 

@@ -7,7 +7,7 @@ import threading
 import numpy as np
 import pytest
 
-from daeron_node.data import source
+from daeron_node.data.text import source
 from daeron_node.errors import InputError
 from daeron_node.protocol.merging import merge, positions
 from daeron_node.protocol.schema import Column, Schema, feature_names

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.errors import InputError
 from daeron_node.limits import LEAST_MAGNITUDE, MAX_MAGNITUDE
+from daeron_node.shards.load import shard_from_memory
 from tests.simulator.worlds import solved
 from tests.support import reference
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from daeron_node.data.load import load_shard, shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.errors import InputError
+from daeron_node.shards.load import load_shard, shard_from_memory
 
 VIEWS = {
     "by rows": lambda X: X,

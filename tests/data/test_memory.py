@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.errors import InputError
 from daeron_node.protocol.schema import Column, Schema, feature_names
+from daeron_node.shards.load import shard_from_memory
 
 
 def shard_of(X, y=None, **options):
@@ -71,7 +71,7 @@ def test_numeric_codes_as_text():
 @pytest.mark.parametrize(
     ("X", "y", "message"),
     [
-        (np.eye(3), [1, 2], "'y' has 2 values, but 'x0' has 3"),
+        (np.eye(3), [1, 2], "'y' has 2 values, but X has 3"),
         (np.ones(3), [1, 2, 3], "rows and columns"),
         ([[1, 2], [3]], [1, 2], "not a rectangular array"),
         (np.zeros((0, 2)), [], "no rows"),

@@ -2,10 +2,10 @@
 
 import pytest
 
-from daeron_node.data import source
-from daeron_node.data.load import load_shard
 from daeron_node.data.options import ReadOptions
+from daeron_node.data.text import source
 from daeron_node.protocol.schema import feature_names
+from daeron_node.shards.load import load_shard
 
 
 @pytest.fixture(params=[200, 2**18], autouse=True)

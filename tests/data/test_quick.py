@@ -5,8 +5,8 @@ import random
 import numpy as np
 import pytest
 
-from daeron_node.data import delimited, source
-from daeron_node.data.bulk import plain_numbers
+from daeron_node.data.text import delimited, source
+from daeron_node.data.text.bulk import plain_numbers
 from daeron_node.errors import InputError
 
 

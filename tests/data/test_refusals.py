@@ -9,7 +9,7 @@ import zipfile
 import pytest
 
 from benchmarks import oversized
-from daeron_node.data import source
+from daeron_node.data.text import source
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_LEVELS
 

@@ -9,11 +9,11 @@ import pytest
 
 import daeron
 from daeron.results.predict import predict_file
-from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.errors import InputError
 from daeron_node.protocol.schema import Column, Schema, feature_names
 from daeron_node.records.model import Model, model_from_json, model_to_json, named_coefficients
+from daeron_node.shards.load import shard_from_memory
 from tests.simulator.worlds import solved
 from tests.support import reference
 from tests.support.hazards import LOSSES, target_for

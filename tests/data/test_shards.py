@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from daeron_node.data.shard import Shard, split_shard, take_part
-from daeron_node.data.synthetic import paper_shard, paper_truth
 from daeron_node.errors import InputError
 from daeron_node.protocol.schema import Column, Schema
+from daeron_node.shards.shard import Shard, split_shard, take_part
+from daeron_node.shards.synthetic import paper_shard, paper_truth
 
 WHOLE = Shard(np.arange(100.0)[:, None], -np.arange(100.0), Schema("y", (Column("a"),)))
 

@@ -11,10 +11,8 @@ import daeron
 from daeron.local.handover import load_parked_shard, park_shard
 from daeron.local.sites import check_sites
 from daeron.results.predict import scores
-from daeron_node.data.libsvm import _parse_regular, _parse_singly
-from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
-from daeron_node.data.shard import split_shard
+from daeron_node.data.text.libsvm import _parse_regular, _parse_singly
 from daeron_node.errors import InputError
 from daeron_node.model.coded_design import CodedDesign
 from daeron_node.model.sparse_design import SparseDesign
@@ -23,6 +21,8 @@ from daeron_node.protocol.merging import positions
 from daeron_node.protocol.schema import column_numbers, feature_names
 from daeron_node.protocol.settings import Settings
 from daeron_node.records.model import Model, model_from_json, model_to_json
+from daeron_node.shards.load import shard_from_memory
+from daeron_node.shards.shard import split_shard
 
 
 def shard_of(X, y=None, weights=None, **options):

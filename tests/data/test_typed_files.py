@@ -8,12 +8,12 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from daeron_node.data import design
-from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.errors import InputError
 from daeron_node.model.design import as_design
 from daeron_node.protocol.schema import feature_names
+from daeron_node.shards import design
+from daeron_node.shards.load import shard_from_memory
 
 FRAME = pd.DataFrame(
     {

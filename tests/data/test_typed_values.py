@@ -12,7 +12,6 @@ import pytest
 
 from daeron.local.sites import check_sites
 from daeron.results.predict import scores
-from daeron_node.data.load import load_shard, shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.errors import InputError
 from daeron_node.protocol.merging import merge, positions
@@ -20,6 +19,7 @@ from daeron_node.protocol.names import level_key
 from daeron_node.protocol.schema import Column, Schema, feature_count, feature_names
 from daeron_node.protocol.settings import Settings
 from daeron_node.records.model import Model, model_from_json, model_to_json
+from daeron_node.shards.load import load_shard, shard_from_memory
 
 LEVELS = {
     "dose": [0.1, 0.25, 2.0],

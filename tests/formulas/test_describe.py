@@ -8,9 +8,9 @@ import pytest
 from scipy.optimize import LinearConstraint, milp
 
 import daeron
-from daeron_node.data.samples import Samples
 from daeron_node.programs.quantiles import interpolated
 from daeron_node.programs.suppression import merged_groups, withheld_levels
+from daeron_node.shards.samples import Samples
 from daeron_node.sums.samples import add_up_samples
 from tests.formulas.tables import patients
 from tests.statistics.trials import unevenly

@@ -6,7 +6,7 @@ import numpy as np
 
 from daeron.lab.simulator.host import Observer
 from daeron.lab.simulator.world import World
-from daeron_node.data.synthetic import paper_shard
+from daeron_node.shards.synthetic import paper_shard
 from tests.support import reference
 from tests.support.processes import read_log
 

@@ -6,7 +6,7 @@ import pytest
 from daeron.lab.gap import exact
 from daeron.lab.gap.objective import Rows
 from daeron.lab.paper.measures import best_in_hindsight, judge_of, mean_absolute
-from daeron_node.data.synthetic import paper_shard
+from daeron_node.shards.synthetic import paper_shard
 from tests.support import reference
 
 

@@ -10,8 +10,8 @@ from daeron.cli import run_command
 from daeron.lab.paper.measures import judge_of, measure
 from daeron.lab.paper.processes import read_recording, run_on_processes
 from daeron.lab.paper.schedule import open_schedule
-from daeron_node.data.synthetic import paper_shard
 from daeron_node.protocol.settings import Settings
+from daeron_node.shards.synthetic import paper_shard
 from tests.support.processes import daeron
 
 

@@ -3,9 +3,9 @@
 import pytest
 
 from daeron.local.cluster import LocalCluster
-from daeron_node.data.synthetic import paper_shard
 from daeron_node.protocol.messages import Downlink, Envelope
 from daeron_node.protocol.settings import Settings
+from daeron_node.shards.synthetic import paper_shard
 from tests.paper.networks import paper_gap, run_to_round, settle, start_world
 from tests.support.processes import read_log, wait_until
 

@@ -14,9 +14,9 @@ from scipy.sparse.csgraph import connected_components
 from daeron.lab.paper import measures
 from daeron.lab.paper.delays import connectivity, example_bound, trace_spread
 from daeron.lab.paper.schedule import open_schedule, static_schedule
-from daeron_node.data.synthetic import paper_shard, paper_truth
 from daeron_node.methods.step_rules import plain_rate, theorem_bound
 from daeron_node.protocol.settings import Settings
+from daeron_node.shards.synthetic import paper_shard, paper_truth
 from tests.paper import transcription as paper
 from tests.paper.transcription import Daeron, assert_same, core, random_schedule, small_shards
 from tests.support import reference

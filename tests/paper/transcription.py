@@ -8,8 +8,8 @@ import numpy as np
 from daeron.lab.paper.delays import trace_spread
 from daeron.lab.paper.lockstep import LockStep
 from daeron.lab.paper.schedule import Round
-from daeron_node.data.synthetic import paper_shard
 from daeron_node.protocol.settings import Settings
+from daeron_node.shards.synthetic import paper_shard
 
 
 def small_shards(agents, seed, dimension=3):

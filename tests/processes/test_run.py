@@ -12,8 +12,8 @@ import pytest
 from daeron.churn.models import random_kills
 from daeron.churn.trace import read_trace
 from daeron.local.cluster import LocalCluster
-from daeron_node.data.synthetic import paper_shard
 from daeron_node.protocol.settings import Settings
+from daeron_node.shards.synthetic import paper_shard
 from tests.processes.helpers import Run, Sites, expect_optimum, freeze_often, stored_model, with_prelude
 from tests.support.processes import DAERON, daeron, is_running, read_log, wait_until, write_csv
 from tests.support.tracking import stepped_in_time

@@ -7,12 +7,12 @@ from daeron.lab.simulator.auditor import Auditor, check_agreement
 from daeron.lab.simulator.network import Network
 from daeron.lab.simulator.schedule import true_gap
 from daeron.lab.simulator.world import World
-from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
-from daeron_node.data.synthetic import paper_shard
 from daeron_node.node.effects import COORDINATOR
 from daeron_node.protocol.messages import Subtotal
 from daeron_node.protocol.settings import TOPOLOGIES, Settings
+from daeron_node.shards.load import shard_from_memory
+from daeron_node.shards.synthetic import paper_shard
 from tests.simulator.worlds import fitted, regression, sorted_world
 from tests.support import reference
 

@@ -6,9 +6,9 @@ import pytest
 
 from daeron.lab.simulator.schedule import true_gap
 from daeron.lab.simulator.world import World
-from daeron_node.data.synthetic import paper_shard
 from daeron_node.protocol.messages import Gossip, Status
 from daeron_node.protocol.settings import Settings
+from daeron_node.shards.synthetic import paper_shard
 from tests.simulator.worlds import fitted
 
 

@@ -8,8 +8,8 @@ from coordinator.custody import Custody
 from daeron.lab.simulator.auditor import Violation
 from daeron.lab.simulator.schedule import Story
 from daeron.lab.simulator.visits import VisitStory
-from daeron_node.data.synthetic import paper_shard
 from daeron_node.node.courier import Courier
+from daeron_node.shards.synthetic import paper_shard
 
 
 def begun(story):

@@ -9,15 +9,15 @@ from daeron.lab.simulator.network import Network
 from daeron.lab.simulator.schedule import true_gap
 from daeron.lab.simulator.tracking import gap_of
 from daeron.lab.simulator.world import World
-from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
-from daeron_node.data.synthetic import paper_shard
 from daeron_node.gossip.rates import LAG
 from daeron_node.membership.timing import Timing
 from daeron_node.membership.topology import neighbours
 from daeron_node.node.joining import Joining
 from daeron_node.protocol.schema import feature_names
 from daeron_node.protocol.settings import Settings
+from daeron_node.shards.load import shard_from_memory
+from daeron_node.shards.synthetic import paper_shard
 from tests.simulator.worlds import fitted, regression, sorted_world
 from tests.support import reference
 from tests.support.tracking import SCENARIOS, STALE, Judge, Publications, paper_shards, simulate

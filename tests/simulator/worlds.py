@@ -2,10 +2,10 @@ import numpy as np
 
 from daeron.lab.simulator.auditor import Auditor
 from daeron.lab.simulator.world import World
-from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
 from daeron_node.protocol.settings import Settings
 from daeron_node.runtime.objectives import read_options
+from daeron_node.shards.load import shard_from_memory
 
 
 def shard_of(X, y, settings):

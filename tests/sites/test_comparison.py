@@ -5,10 +5,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 
-from daeron_node.data.load import load_shard, shard_from_memory
 from daeron_node.data.options import ReadOptions
-from daeron_node.data.shard import split_shard, take_rows
-from daeron_node.data.synthetic import paper_shard
 from daeron_node.profiling.comparison import Described, disagreements
 from daeron_node.profiling.profile import profile_of
 from daeron_node.protocol.codec import pack, unpack
@@ -16,6 +13,9 @@ from daeron_node.protocol.profiles import Profile
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import check_profile
 from daeron_node.runtime.objectives import read_options
+from daeron_node.shards.load import load_shard, shard_from_memory
+from daeron_node.shards.shard import split_shard, take_rows
+from daeron_node.shards.synthetic import paper_shard
 from tests.sites.wards import patients, saved
 from tests.support.reference import public_file
 

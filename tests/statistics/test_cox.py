@@ -9,12 +9,12 @@ from scipy import sparse
 import daeron
 from daeron.api.inputs import read_site
 from daeron.api.options import read_keywords
-from daeron_node.data.load import shard_from_memory
 from daeron_node.data.options import ReadOptions
-from daeron_node.data.shard import split_shard, take_part
 from daeron_node.model import risk_sets
 from daeron_node.model.rows import FollowUp
 from daeron_node.programs.proof import proven_gap
+from daeron_node.shards.load import shard_from_memory
+from daeron_node.shards.shard import split_shard, take_part
 from daeron_node.sums.sites import placed_objectives
 from tests.programs.sites import finish, model_of
 from tests.statistics.trials import features, follow_up, unevenly, visits

@@ -1,9 +1,9 @@
 """A simulated crowd whose leader's traffic is counted."""
 
 from daeron.lab.simulator.world import World
-from daeron_node.data.synthetic import paper_shard
 from daeron_node.protocol.codec import encode
 from daeron_node.protocol.settings import Settings
+from daeron_node.shards.synthetic import paper_shard
 
 
 class MeteredCrowd(World):

@@ -16,9 +16,9 @@ from daeron.lab.gap.judge import Judge
 from daeron.lab.gap.logged import add_true_gap
 from daeron.lab.gap.measures import Models, measure, running_loss
 from daeron.report.run import load_run
-from daeron_node.data.shard import Shard
 from daeron_node.protocol.schema import Column, Schema
 from daeron_node.protocol.settings import Settings
+from daeron_node.shards.shard import Shard
 from tests.processes.helpers import Sites, with_prelude
 from tests.report.folders import read_csv, report
 from tests.simulator.worlds import solved

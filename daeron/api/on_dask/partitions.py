@@ -7,16 +7,16 @@ import numpy as np
 
 from daeron.api.finishing import Work, work_of
 from daeron_node.arrays import Floats
-from daeron_node.data.assemble import NoCompleteRows
-from daeron_node.data.load import Opened, open_memory
 from daeron_node.data.options import ReadOptions
-from daeron_node.data.samples import FormulaSamples
 from daeron_node.errors import NoRowPasses
 from daeron_node.formula.basis import Basis
 from daeron_node.model.linear import LinearObjective
 from daeron_node.protocol.schema import Schema
 from daeron_node.protocol.settings import Settings
 from daeron_node.questions.base import Question
+from daeron_node.shards.assemble import NoCompleteRows
+from daeron_node.shards.load import Opened, open_memory
+from daeron_node.shards.samples import FormulaSamples
 from daeron_node.sums.sites import linear_objective, place
 from daeron_node.sums.vectors import answer_vector
 

@@ -7,8 +7,8 @@ from daeron.churn.trace import Plan
 from daeron.lab.gap.measures import Models
 from daeron.results.sources import Source
 from daeron_node.arrays import Floats
-from daeron_node.data.shard import Shard
 from daeron_node.protocol.settings import Settings
+from daeron_node.shards.shard import Shard
 
 
 class Participant(NamedTuple):

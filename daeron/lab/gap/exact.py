@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from daeron.environment.extras import require
 from daeron.lab.gap.objective import Rows
 from daeron_node.arrays import Floats
 from daeron_node.errors import DaeronError
+from daeron_node.extras import require
 
 _ROWS_PER_COLUMN = 12
 _GUESS_STEPS = 12

@@ -11,7 +11,6 @@ from daeron.lab.gap import barrier
 from daeron.lab.gap.exact import least_absolute
 from daeron.lab.gap.objective import LOSSES, Rows, fitted_intercept, objective, pool
 from daeron_node.arrays import Floats, Integers
-from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError
 from daeron_node.model.splits import held_out_weights
 from daeron_node.profiling.fingerprint import fingerprint
@@ -20,6 +19,7 @@ from daeron_node.protocol.names import level_key
 from daeron_node.protocol.schema import Schema, feature_count
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import class_count, dimension
+from daeron_node.shards.shard import Shard
 
 MAX_FEATURES = 127  # the logs hold no longer models
 MAX_CELLS = 100_000_000

@@ -4,11 +4,11 @@ import math
 from collections.abc import Collection, Mapping
 
 from daeron.lab.gap.judge import QUICK_CELLS, Judge, check_measurable
-from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError
 from daeron_node.protocol.messages import Overview
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Snapshot
+from daeron_node.shards.shard import Shard
 
 
 class LiveGap:

@@ -21,13 +21,13 @@ from daeron.results.sources import Reader, Source, run_log, trace_file
 from daeron.results.true_gap import TrueGap
 from daeron_node.arrays import Floats, Integers
 from daeron_node.data.options import ReadOptions
-from daeron_node.data.shard import Shard
 from daeron_node.errors import InputError
 from daeron_node.protocol.checks import check_settings
 from daeron_node.protocol.names import listed
 from daeron_node.protocol.settings import FIELDS, Settings
 from daeron_node.records import layout
 from daeron_node.records.model import read_model
+from daeron_node.shards.shard import Shard
 
 _HORIZONS = 16
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daeron.environment.extras import require
 from daeron.lab.paper.schedule import Schedule
 from daeron_node.arrays import Integers
+from daeron_node.extras import require
 
 
 class Spread(NamedTuple):

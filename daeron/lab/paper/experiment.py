@@ -11,9 +11,9 @@ from daeron.lab.paper.delays import example_bound, trace_spread
 from daeron.lab.paper.lockstep import LockStep
 from daeron.lab.paper.measures import Measures, best_in_hindsight, judge_of, lipschitz, measure
 from daeron.lab.paper.schedule import AGENTS, PERIOD, open_schedule, static_schedule
-from daeron_node.data.synthetic import paper_shard
 from daeron_node.methods.step_rules import plain_rate, theorem_bound
 from daeron_node.protocol.settings import Settings
+from daeron_node.shards.synthetic import paper_shard
 
 METHODS = ("daeron", "dgd")
 

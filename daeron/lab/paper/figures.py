@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from daeron.environment.extras import require
 from daeron.lab.paper.experiment import Result
+from daeron_node.extras import require
 
 _COLOURS = {"daeron": "#0072b2", "dgd": "#d55e00"}
 _DASHES = ("-", "--", ":", "-.")

@@ -9,7 +9,6 @@ import numpy as np
 from daeron.lab.paper.delays import Spread
 from daeron.lab.paper.schedule import Round, Schedule
 from daeron_node.arrays import Floats, Integers
-from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError
 from daeron_node.gossip.buffer import Buffer
 from daeron_node.gossip.table import Memory
@@ -23,6 +22,7 @@ from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import dimension
 from daeron_node.protocol.state import Anchor, Incumbent, Plan, Steering, View
 from daeron_node.runtime.objectives import make_objective
+from daeron_node.shards.shard import Shard
 
 _Message = tuple[Memory, int, Integers, Integers, Floats]  # the receiver, and the arguments of its merge
 

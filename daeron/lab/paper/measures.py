@@ -10,8 +10,8 @@ import numpy as np
 from daeron.lab.gap.judge import Cohort, Judge, Optimum
 from daeron.lab.paper.schedule import Active
 from daeron_node.arrays import Floats, Integers
-from daeron_node.data.shard import Shard
 from daeron_node.protocol.settings import Settings
+from daeron_node.shards.shard import Shard
 
 _ROUNDS_AT_ONCE = 10
 _MODELS_AT_ONCE = 16  # their residuals stay in the cache

@@ -14,10 +14,10 @@ from daeron.local.cluster import LocalCluster
 from daeron.local.sites import node_names
 from daeron.results.logs import read_events
 from daeron_node.arrays import Floats
-from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError
 from daeron_node.protocol.settings import Settings
 from daeron_node.records import layout
+from daeron_node.shards.shard import Shard
 
 _POLL = 0.02
 _STALL = 120.0

@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.data.shard import Shard
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Incumbent
+from daeron_node.shards.shard import Shard
 
 LOSSES = ("cox", "negbin")
 _NEGLIGIBLE_LOSS = 1e-6

@@ -10,11 +10,11 @@ from daeron.lab.simulator.world import World
 from daeron_node.agent.node import AgentNode, agent_schema
 from daeron_node.agent.pushes import Batch
 from daeron_node.arrays import Floats
-from daeron_node.data.shard import Shard
 from daeron_node.node.node import Node
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Identity
 from daeron_node.records.checkpoint import Checkpoint
+from daeron_node.shards.shard import Shard
 
 Oracle = Callable[[Floats, float], Floats | None]  # of a point and the time. None pushes nothing.
 

@@ -2,12 +2,12 @@
 
 import math
 
-from daeron_node.data.shard import Shard
 from daeron_node.node.effects import Exit, Log, Task
 from daeron_node.node.node import Node
 from daeron_node.protocol.messages import Body, Envelope
 from daeron_node.protocol.state import Snapshot
 from daeron_node.records.checkpoint import Checkpoint
+from daeron_node.shards.shard import Shard
 
 
 class Host:

@@ -16,13 +16,13 @@ from daeron.lab.simulator.objective import REFERENCE
 from daeron.lab.simulator.storage_auditor import StorageAuditor
 from daeron.lab.simulator.tracking import EXACT, TrackingAuditor, gap_of
 from daeron.lab.simulator.world import World
-from daeron_node.data.shard import Shard
-from daeron_node.data.synthetic import paper_shard
 from daeron_node.node.effects import COORDINATOR, Log
 from daeron_node.node.node import Node
 from daeron_node.protocol.messages import Body
 from daeron_node.protocol.settings import TOPOLOGIES, Settings
 from daeron_node.protocol.state import Snapshot
+from daeron_node.shards.shard import Shard
+from daeron_node.shards.synthetic import paper_shard
 
 _CHURN = ("kill", "leave", "restart", "restart", "restart", "lose checkpoint", "pause", "stutter", "join")
 _OUTAGES = ("weather", "partition", "one-way", "heal", "kill coordinator", "coordinator", "blackout")

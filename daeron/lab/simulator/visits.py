@@ -8,10 +8,10 @@ from daeron.lab.simulator.host import Host
 from daeron.lab.simulator.network import Network
 from daeron.lab.simulator.schedule import Story, Verdict, for_loss
 from daeron.lab.simulator.tracking import EXACT, gap_of
-from daeron_node.data.shard import Shard
-from daeron_node.data.synthetic import paper_shard
 from daeron_node.protocol.messages import NOBODY, Envelope, Forget
 from daeron_node.protocol.state import Snapshot
+from daeron_node.shards.shard import Shard
+from daeron_node.shards.synthetic import paper_shard
 
 _STORMY_SECONDS = 8.0
 _LAPS = 6

@@ -15,7 +15,6 @@ from coordinator.registry import Registry
 from daeron.lab.simulator.disk import Disk
 from daeron.lab.simulator.host import Host, Observer
 from daeron.lab.simulator.network import Network
-from daeron_node.data.shard import Shard
 from daeron_node.errors import DaeronError
 from daeron_node.membership.timing import LONG_TASK, TASK_SLICE
 from daeron_node.methods import public
@@ -30,6 +29,7 @@ from daeron_node.protocol.state import Identity, Snapshot
 from daeron_node.records.checkpoint import Checkpoint
 from daeron_node.records.summaries import Kept
 from daeron_node.runtime.objectives import make_objective
+from daeron_node.shards.shard import Shard
 
 _COSTS = {"step": 1.0, "evaluation": 3.0, "decision": 4.0}  # in steps
 _CLOSING = 0.01  # until the coordinator hears of a closed connection

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from daeron_node.data.options import ReadOptions
-from daeron_node.data.shard import Shard, take_rows
 from daeron_node.data.table import Mask, Table, TypedColumn
 from daeron_node.errors import InputError
 from daeron_node.protocol.names import is_event, number_text
+from daeron_node.shards.shard import Shard, take_rows
 
 
 def with_shares_as_numbers(table: Table, rows: Mask, options: ReadOptions) -> tuple[Table, float | None]:

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daeron_node.arrays import Floats, Integers
-from daeron_node.data.bulk import plain_numbers
 from daeron_node.data.index_base import shift_to_model
 from daeron_node.data.selection import Selection
 from daeron_node.data.settle import table_of
-from daeron_node.data.source import Source
 from daeron_node.data.sparse import SparseRows, check_nonzeros, most_nonzeros
 from daeron_node.data.sparse_table import attach_features, chosen_columns, column_number
 from daeron_node.data.table import Field, Table, TypedColumn
+from daeron_node.data.text.bulk import plain_numbers
+from daeron_node.data.text.source import Source
 from daeron_node.errors import InputError
 from daeron_node.limits import check_feature_count
 from daeron_node.protocol.indices import distinct, locate

@@ -5,11 +5,11 @@ import os
 import warnings
 
 from daeron_node.data.columns import typed_column
-from daeron_node.data.extras import require
 from daeron_node.data.formats import check_unpacked_size, refusing_damage
 from daeron_node.data.selection import Selection
 from daeron_node.data.settle import table_of
 from daeron_node.data.table import Table, TypedColumn
+from daeron_node.extras import require
 
 
 def read_stata(file: io.BufferedReader, selection: Selection) -> Table:

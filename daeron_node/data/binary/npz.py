@@ -11,19 +11,20 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from daeron_node.data.budget import check_cells
-from daeron_node.data.extras import require
 from daeron_node.data.formats import refusing_damage
-from daeron_node.data.frames import InMemory
+from daeron_node.data.frames import read_memory
 from daeron_node.data.selection import Selection
 from daeron_node.data.sparse import check_nonzeros
+from daeron_node.data.table import Table
 from daeron_node.errors import InputError
+from daeron_node.extras import require
 from daeron_node.limits import check_column_count, check_feature_count, check_width
 from daeron_node.protocol.names import listed, match_names, quoted
 
 _NAME_ARRAYS = ("columns", "feature_names")
 
 
-def read_npz(file: io.BufferedReader, selection: Selection) -> InMemory:
+def read_npz(file: io.BufferedReader, selection: Selection) -> Table:
     """One 2-D array, with the target beside it or as a column of it; or one 1-D array for each column."""
     with refusing_damage(".npz"), warnings.catch_warnings(action="ignore"):  # old versions' headers warn
         arrays: dict[str, Any] = _arrays(file)
@@ -33,7 +34,7 @@ def read_npz(file: io.BufferedReader, selection: Selection) -> InMemory:
     if len(matrices) > 1:
         matrices = [name for name in matrices if name in ("X", "x")]
     if not matrices and all(array.ndim == 1 or not array.shape for array in arrays.values()):
-        return InMemory({name: array for name, array in arrays.items() if array.ndim}, selection)
+        return read_memory({name: array for name, array in arrays.items() if array.ndim}, selection)
     if len(matrices) != 1:
         raise InputError(f"the file needs one 2-D array X and a target y, but it has {listed(arrays)}")
     X = arrays.pop(matrices[0])
@@ -51,7 +52,9 @@ def read_npz(file: io.BufferedReader, selection: Selection) -> InMemory:
             raise InputError(f"say with --target which of the arrays {listed(others)} is the target")
         name = others[found[0] if found else 0]
         apart["target"], options = arrays[name], options._replace(target=options.target or name)
-    return InMemory(X, Selection(options, selection.notify, selection.model, apart))
+    return read_memory(
+        X, Selection(options, selection.notify, selection.model, apart, selection.whole_arrays)
+    )
 
 
 def _sparse_matrix(arrays: dict[str, Any]) -> Any:

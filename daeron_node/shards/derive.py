@@ -7,7 +7,6 @@ from itertools import product
 import numpy as np
 
 from daeron_node.data.budget import check_cells
-from daeron_node.data.evaluate import Evaluator, as_numbers, of_numbers
 from daeron_node.data.table import Field, Mask, Table, TypedColumn
 from daeron_node.errors import InputError, NoRowPasses
 from daeron_node.formula.basis import Basis
@@ -16,6 +15,7 @@ from daeron_node.formula.syntax import Node
 from daeron_node.formula.terms import ROLE_KINDS, Formula, feature_names_of
 from daeron_node.limits import MAX_MAGNITUDE, check_column_count
 from daeron_node.protocol.names import quoted
+from daeron_node.shards.evaluate import Evaluator, as_numbers, of_numbers
 
 
 def filtered(table: Table, where: str) -> Table:

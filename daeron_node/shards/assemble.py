@@ -5,14 +5,8 @@ from functools import reduce
 import numpy as np
 
 from daeron_node.data.budget import check_cells
-from daeron_node.data.checks import check_levels, check_signs
-from daeron_node.data.derive import check_finite, derived, filtered, interaction_columns, without_inputs
-from daeron_node.data.design import design_matrix, with_levels
-from daeron_node.data.groups import group_codes
 from daeron_node.data.not_data import without_counters, without_totals
 from daeron_node.data.options import GROUP_TERMS, ReadOptions
-from daeron_node.data.shard import Shard
-from daeron_node.data.shares import split_shares, with_shares_as_numbers
 from daeron_node.data.table import Field, Mask, Table, TypedColumn
 from daeron_node.errors import InputError
 from daeron_node.formula.basis import Basis, check_basis
@@ -20,7 +14,13 @@ from daeron_node.formula.terms import parse_formula
 from daeron_node.limits import check_level_count
 from daeron_node.protocol.interactions import title_of, width_of
 from daeron_node.protocol.names import arranged, listed, quoted
-from daeron_node.protocol.schema import Column, Schema, compact, feature_count, validate
+from daeron_node.protocol.schema import Column, Schema, compact, feature_count, numbered, validate
+from daeron_node.shards.checks import check_levels, check_signs
+from daeron_node.shards.derive import check_finite, derived, filtered, interaction_columns, without_inputs
+from daeron_node.shards.design import design_matrix, with_levels
+from daeron_node.shards.groups import group_codes
+from daeron_node.shards.shard import Shard
+from daeron_node.shards.shares import split_shares, with_shares_as_numbers
 
 _MOST_NAMED = 10
 
@@ -61,6 +61,8 @@ def shard_of(table: Table, options: ReadOptions, basis: Basis) -> Shard:
 
     if table.sparse:
         features = table.sparse[0].keep(rows).features(feature_count(schema))
+    elif table.array is not None:
+        features = table.array if rows.all() else table.array[rows]
     else:
         main = [columns[field] for field in table.with_role("feature")]
         features = design_matrix([*main, *_products(table, columns, schema, rows)], rows)
@@ -115,6 +117,8 @@ def _schema(table: Table, columns: dict[Field, TypedColumn], options: ReadOption
     named = {field: Column(field.name, tuple(column.levels or ())) for field, column in columns.items()}
     features = tuple(named[field] for field in table.with_role("feature"))
     schema = table.sparse[1] if table.sparse else compact(Schema("", features, formula=options.formula))
+    if table.array is not None:
+        schema = numbered(schema, table.array.shape[1])
     terms = {field.role: column for field, column in named.items() if field.role != "feature"}
     target, offset, exposure = (terms.get(role, Column("")) for role in ("target", "offset", "exposure"))
     return schema._replace(

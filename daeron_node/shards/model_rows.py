@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.data.checks import check_signs
-from daeron_node.data.derive import derived, interaction_columns, not_finite
-from daeron_node.data.design import design_matrix, with_levels
 from daeron_node.data.table import Mask, Table, TypedColumn
 from daeron_node.errors import InputError
 from daeron_node.formula.terms import parse_formula
 from daeron_node.model.design import Design
 from daeron_node.protocol.names import listed, quoted
 from daeron_node.protocol.schema import Schema, coded_columns
+from daeron_node.shards.checks import check_signs
+from daeron_node.shards.derive import derived, interaction_columns, not_finite
+from daeron_node.shards.design import design_matrix, with_levels
 
 
 class ModelRows(NamedTuple):

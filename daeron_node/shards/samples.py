@@ -7,8 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from daeron_node.arrays import Floats, Integers
-from daeron_node.data.derive import derived, not_finite
-from daeron_node.data.evaluate import Evaluator
 from daeron_node.data.settle import as_levels
 from daeron_node.data.table import Field, Table, TypedColumn
 from daeron_node.formula.basis import Basis, check_basis, learnt_in
@@ -16,6 +14,8 @@ from daeron_node.formula.expressions import arguments
 from daeron_node.formula.terms import parse_formula
 from daeron_node.protocol.names import level_key, match_levels, match_names
 from daeron_node.protocol.schema import Column
+from daeron_node.shards.derive import derived, not_finite
+from daeron_node.shards.evaluate import Evaluator
 
 
 class Samples(ABC):

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daeron_node.arrays import Floats, Integers
-from daeron_node.data.bulk import plain_numbers
-from daeron_node.data.layout import Layout
 from daeron_node.data.table import Mask
+from daeron_node.data.text.bulk import plain_numbers
+from daeron_node.data.text.layout import Layout
 
 Bytes = NDArray[np.uint8]
 

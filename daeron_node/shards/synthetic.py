@@ -3,8 +3,8 @@
 import numpy as np
 
 from daeron_node.arrays import Floats
-from daeron_node.data.shard import Shard
 from daeron_node.protocol.schema import Column, Schema
+from daeron_node.shards.shard import Shard
 
 MOST_CORRUPTED = 0.6  # 120 rows of 200
 CORRUPTED_DEVIATION = 5.0

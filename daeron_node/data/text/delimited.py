@@ -7,16 +7,16 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from daeron_node.arrays import Floats, Integers
-from daeron_node.data.body import Body
 from daeron_node.data.budget import check_cells, most_cells
-from daeron_node.data.layout import Layout, find_layout, row_reader
 from daeron_node.data.not_data import may_name_totals
 from daeron_node.data.numerals import NumberReader, Written, mostly_numbers
-from daeron_node.data.quick import Block, split_block
 from daeron_node.data.selection import Selection
 from daeron_node.data.settle import check_distinct_values, settle
-from daeron_node.data.source import Source
 from daeron_node.data.table import Field, Table, TypedColumn
+from daeron_node.data.text.body import Body
+from daeron_node.data.text.layout import Layout, find_layout, row_reader
+from daeron_node.data.text.quick import Block, split_block
+from daeron_node.data.text.source import Source
 from daeron_node.errors import InputError
 from daeron_node.limits import check_level_count
 

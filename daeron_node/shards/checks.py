@@ -7,13 +7,13 @@ from itertools import islice
 import numpy as np
 
 from daeron_node.data.cells import has_unit, is_date, is_number, loose_key
-from daeron_node.data.shard import Shard
 from daeron_node.data.table import Field, Mask, Table, TypedColumn
 from daeron_node.errors import InputError
 from daeron_node.limits import LEAST_MAGNITUDE, MAX_CLASSES, MAX_LEVELS, MAX_TEXT_LENGTH
 from daeron_node.model.design import Design, as_design
 from daeron_node.protocol.names import listed, quoted
 from daeron_node.protocol.schema import feature_names
+from daeron_node.shards.shard import Shard
 
 _MOST_NAMED = 6
 _MOST_RARE_LEVELS = 20  # a small site may well hold this many categories once each
@@ -102,11 +102,12 @@ def _typo_key(level: str) -> str:
 def unless_tiny(shard: Shard) -> Shard:
     """The squares of such a column underflow, and the fit would take it for zeros."""
     tiny = [shard.schema.target for _ in _tiny_columns(as_design(shard.target[:, None]))]
-    if places := list(islice(_tiny_columns(as_design(shard.features)), _MOST_NAMED)):
+    if places := list(islice(_tiny_columns(as_design(shard.features)), _MOST_NAMED + 1)):
         tiny += map(feature_names(shard.schema).__getitem__, places)
     if tiny:
+        names = listed(tiny[:_MOST_NAMED]) + " and others" * (len(tiny) > _MOST_NAMED)
         raise InputError(
-            f"every value of {listed(tiny[:_MOST_NAMED])} is under the limit of {LEAST_MAGNITUDE:g} in size; "
+            f"every value of {names} is under the limit of {LEAST_MAGNITUDE:g} in size; "
             "save such a column in smaller units"
         )
     return shard

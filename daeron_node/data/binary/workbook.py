@@ -18,17 +18,17 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from daeron_node.data.body import Body
 from daeron_node.data.budget import check_cells, usable_memory
 from daeron_node.data.columns import from_objects
-from daeron_node.data.extras import require
 from daeron_node.data.formats import check_unpacked_size
-from daeron_node.data.layout import find_layout
 from daeron_node.data.numerals import NumberReader
 from daeron_node.data.selection import Selection
 from daeron_node.data.settle import settle
 from daeron_node.data.table import Field, Table
+from daeron_node.data.text.body import Body
+from daeron_node.data.text.layout import find_layout
 from daeron_node.errors import InputError
+from daeron_node.extras import require
 from daeron_node.protocol.names import listed, quoted
 
 _EXPORTER = os.path.join(os.path.dirname(__file__), "sheet_export.py")

@@ -12,11 +12,11 @@ import numpy as np
 
 from daeron_node.arrays import Floats
 from daeron_node.data.cells import canonical_level
-from daeron_node.data.curves import natural_spline, orthogonal_polynomials
 from daeron_node.data.settle import as_levels
 from daeron_node.data.table import Field, Mask, Table, TypedColumn
 from daeron_node.formula import expressions as grammar
 from daeron_node.formula.basis import Basis
+from daeron_node.formula.curves import natural_spline, orthogonal_polynomials
 from daeron_node.formula.syntax import COMPARISONS, Node
 from daeron_node.protocol.names import level_key, listed, number_text, quoted
 

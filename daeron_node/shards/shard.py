@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from daeron_node.arrays import Floats, Integers
-from daeron_node.data.groups import joined, mixed
 from daeron_node.errors import InputError
 from daeron_node.model.design import Design
 from daeron_node.protocol.indices import distinct, pack_indices, unpack_indices
 from daeron_node.protocol.schema import Schema
+from daeron_node.shards.groups import joined, mixed
 
 ROW_VALUES = ("target", "weights", "offset", "time", "entry", "strata", "cluster")  # of a shard
 

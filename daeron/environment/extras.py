@@ -1,5 +1,0 @@
-"""Libraries that only some commands need."""
-
-from daeron_node.data.extras import require
-
-__all__ = ["require"]
