@@ -38,7 +38,10 @@ def read_file(
             return _read_folder(name, selection)
         with open(name, "rb") as file:
             kind = options.format if options.format in TITLES else binary_format(file)
-            return _read_binary(kind, file, selection) if kind else _read_text(file, selection, growing)
+            if kind:
+                return _read_binary(kind, file, selection)
+            with contextlib.closing(Source(file, options.encoding, selection.notify, growing)) as source:
+                return _read_text(source, selection)
 
 
 def _read_binary(kind: str, file: io.BufferedReader, selection: Selection) -> Table:
@@ -72,9 +75,8 @@ def _read_folder(path: str, selection: Selection) -> Table:
     return read_parquet_folder(path, selection)
 
 
-def _read_text(file: io.BufferedReader, selection: Selection, growing: bool) -> Table:
+def _read_text(source: Source, selection: Selection) -> Table:
     options = selection.options
-    source = Source(file, options.encoding, selection.notify, growing)
     source.skip(options.skip)
     head = source.head()
     if options.format == "libsvm" or (not options.format and any(":" in line for line in head[:50])):

@@ -21,12 +21,8 @@ _FEWEST_COUNTED = 10  # a few rows may count up by chance
 
 
 def may_name_totals(text: str) -> bool:
-    """Looks only at the words, and first for their stems, which is many times quicker than the pattern."""
-    data = np.frombuffer(text.encode(errors="replace"), np.uint8)
-    in_word = data >= ord("A")
-    in_word[1:] |= in_word[:-1]  # with the character that ends it
-    words = data[in_word].tobytes().decode().lower()
-    return any(stem in words for stem in _TOTAL_STEMS) and TOTAL.search(words) is not None
+    """Looks first for the stems, which is many times quicker than the pattern."""
+    return any(map(text.lower().__contains__, _TOTAL_STEMS)) and TOTAL.search(text) is not None
 
 
 def without_totals(table: Table) -> Table:

@@ -27,7 +27,7 @@ _SAMPLE = 200  # values that tell what a column holds
 
 class Written(NamedTuple):
     cells: Sequence[str]
-    lines: Sequence[Any]
+    lines: Iterable[Any]
 
 
 def mostly_numbers(cells: Iterable[str], missing: Missing) -> bool:
@@ -40,6 +40,7 @@ class NumberReader:
 
     def __init__(self, selection: Selection, unit: str = "row", sep: str = ",") -> None:
         self.decimal = selection.options.decimal
+        self.is_under_way = False  # earlier rows have been read
         self.currencies: dict[str, str] = {}  # by column
         self.selection, self._unit, self._sep = selection, unit, sep
         self._told_of_amounts: set[tuple[str, bool, bool]] = set()
@@ -124,7 +125,7 @@ class NumberReader:
         if has_unit(cell):
             return "is a number with a unit or a sign attached; save plain numbers"
         advice = f"correct it, or pass --missing {quoted(cell)} to count it as missing"
-        if field.role == "target" and not any(map(is_number, cells)):
+        if field.role == "target" and not (self.is_under_way or any(map(is_number, cells))):
             return (
                 f"is {'a date' if is_date(cell) else 'text'}, but a regression needs a numeric target; "
                 f"choose another with --target, classify with --loss logistic or --loss multinomial, {advice}"

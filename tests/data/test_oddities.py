@@ -4,6 +4,7 @@ import pytest
 
 from daeron_node.data.options import ReadOptions
 from daeron_node.data.text import source
+from daeron_node.errors import InputError
 from daeron_node.protocol.schema import feature_names
 from daeron_node.shards.load import load_shard
 
@@ -103,3 +104,24 @@ def test_a_number_sign_that_starts_the_header(load, header, options, names):
 def test_a_growing_file_is_read_up_to_its_last_whole_row(save, whole, tail):
     shard = load_shard(save(whole.encode() + tail), ReadOptions(), lambda message: None, growing=True)
     assert shard.target.tolist() == [*range(60)]
+
+
+@pytest.mark.parametrize("header", ["g,2019,y", '"g", "2019", "y"', "0,1,2", "x0,x1,x2"])
+def test_a_header_that_repeats_far_down_is_no_row_even_if_its_names_are_numbers(load, notices, header):
+    part = header + "\n" + "".join(f"{'ab'[row % 2]},{row % 7}.5,{row}\n" for row in range(60))
+    joined = (part.encode("utf-8-sig")) * 3  # as `cat` joins what Excel saved
+    assert load(joined, header="yes").target.tolist() == [*range(60)] * 3
+    assert any("a repeated header on line 62, and 1 more" in notice for notice in notices)
+
+
+@pytest.mark.parametrize("quote", ["", '"'])
+def test_a_total_is_found_under_a_column_of_words_that_end_in_digits(load, quote):
+    rows = [[f"ward{row % 2}", row % 3, 1] for row in range(90)]
+    rows.insert(60, ["Total", 60, 60])
+    lines = (",".join(f"{quote}{cell}{quote}" for cell in row) for row in rows)
+    assert load("g,a,y\n" + "\n".join(lines), drop=("g",)).target.tolist() == [1] * 90
+
+
+def test_a_word_far_down_a_numeric_target_is_named_as_a_stray(load):
+    with pytest.raises(InputError, match="line 62, column 'y': 'high' is not a number"):
+        load(noted({}) + "ok,1.5,high\n" + noted({}).partition("\n")[2])

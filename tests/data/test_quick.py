@@ -73,11 +73,11 @@ def test_quick_and_careful_parsers_agree(load, notices, monkeypatch):
         blocks.append(original(*arguments))
         return blocks[-1]
 
-    blocks, original = [], delimited._Columns.add_block
+    blocks, original = [], delimited.regular_block
     monkeypatch.setattr(source, "BLOCK_BYTES", 128)
     for seed in range(150):
-        monkeypatch.setattr(delimited._Columns, "add_block", counted)
+        monkeypatch.setattr(delimited, "regular_block", counted)
         quick = outcome(*messy_table(seed))
-        monkeypatch.setattr(delimited._Columns, "add_block", lambda *arguments: None)
+        monkeypatch.setattr(delimited, "regular_block", lambda *arguments: None)
         assert quick == outcome(*messy_table(seed)), seed
-    assert sum(blocks) > 300
+    assert sum(map(bool, blocks)) > 300

@@ -63,7 +63,11 @@ REFUSED = {
     "unknown encoding": ("a,y\n1,2\n", {"encoding": "klingon"}, "--encoding klingon is unknown"),
     "long separator": ("a,y\n1,2\n", {"sep": "ab"}, "--sep takes one character"),
     "wrong names": ("1,2\n3,4\n", {"names": ("a", "b", "c")}, "--names gives 3 names.* 2 columns"),
-    "cut gzip": (gzip.compress(column_of(range(99)).encode())[:-20], {}, "damaged or cut short"),
+    "cut gzip": (
+        gzip.compress(column_of(range(99)).encode())[:-20],
+        {},
+        "no readable text file.*ended before",
+    ),
     "binary": (bytes(range(256)), {}, "not .*text.*--encoding"),
     "json": ('[{"a": 1, "y": 2}]', {}, "JSON"),
     "libsvm pair": ("1 1:2\n1 2:3 x\n", {}, "line 2: 'x' is not LIBSVM"),

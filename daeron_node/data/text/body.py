@@ -37,9 +37,9 @@ class Body:
         self._first_lines: dict[str, int] = {}
         self._total_labels: dict[int, str] = {}
 
-    @property
-    def is_holding_back(self) -> bool:
-        return bool(self._notes or self._empty_rows)
+    def may_end_with(self, cells: list[str]) -> bool:
+        """Whether the table may end above the line with these cells, or above a line that is held back."""
+        return bool(self._notes or self._empty_rows) or not "".join(cells).strip() or self._may_be_note(cells)
 
     def rows(self, split: Iterable[tuple[int, list[str]]]) -> tuple[list[list[str]], list[int]]:
         """Of the next lines and their cells, the table's rows at its width, and the line of each."""
@@ -121,7 +121,7 @@ class Body:
         values = (cells[place] for place in self._layout.numeric if place < len(cells))
         return [cell for cell in values if not self._selection.missing.among_numbers(cell)]
 
-    def may_be_note(self, cells: list[str]) -> bool:
+    def _may_be_note(self, cells: list[str]) -> bool:
         filled = [cell.strip() for cell in cells if cell.strip()]
         if self._width == 1 or not filled:
             return False
@@ -138,7 +138,7 @@ class Body:
         start = len(records)
         for index in reversed(range(max(len(records) - _MOST_NOTES, 0), len(records))):
             cells = records[index].cells
-            if not self.may_be_note(cells):
+            if not self._may_be_note(cells):
                 break
             # A name beside empty cells is also what an incomplete row looks like, so it takes one more sign.
             filled = [cell.strip() for cell in cells if cell.strip()]

@@ -51,17 +51,17 @@ def _as_quotients(text: bytes, ends: Integers) -> tuple[NDArray[Any], Any] | Non
     if (data[1:].take(points) < ord("0")).any():  # as in .-5, which without its point is a number
         return None
     doubtful = places >= len(_EXACT_POWERS)
-    digits = text.replace(b".", b"")
+    digits = text.translate(None, b".")
     if b"e" in text:
         doubtful[np.searchsorted(ends, np.flatnonzero(data == ord("e")))] = True
         if 8 * np.count_nonzero(doubtful) > len(ends):
             return None
         digits = b"".join(part.lstrip(b"+-") if at else part for at, part in enumerate(digits.split(b"e")))
     integers = _from_text(digits, np.int64, len(ends))
-    sizes = np.abs(integers.astype(np.float64))
-    doubtful |= sizes >= _EXACT_INTEGERS
-    exact = integers.astype(np.float64 if sizes.max(initial=0) < 2**53 else np.longdouble)
-    return exact / _EXACT_POWERS.take(places, mode="clip"), doubtful
+    if max(int(integers.max(initial=0)), -int(integers.min(initial=0))) >= 2**53:
+        doubtful |= np.abs(integers.astype(np.float64)) >= _EXACT_INTEGERS
+        integers = integers.astype(np.longdouble)
+    return integers / _EXACT_POWERS.take(places, mode="clip"), doubtful
 
 
 def _from_text(text: bytes, dtype: type, count: int) -> NDArray[Any]:

@@ -1,21 +1,22 @@
 """Reads CSV and its relatives, block by block. Only here is a column's type guessed."""
 
 import csv
+import itertools
 import math
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from daeron_node.arrays import Floats, Integers
+from daeron_node.arrays import Integers
 from daeron_node.data.budget import check_cells, most_cells
-from daeron_node.data.not_data import may_name_totals
 from daeron_node.data.numerals import NumberReader, Written, mostly_numbers
 from daeron_node.data.selection import Selection
 from daeron_node.data.settle import check_distinct_values, settle
 from daeron_node.data.table import Field, Table, TypedColumn
 from daeron_node.data.text.body import Body
 from daeron_node.data.text.layout import Layout, find_layout, row_reader
-from daeron_node.data.text.quick import Block, split_block
+from daeron_node.data.text.quick import Block, regular_block
 from daeron_node.data.text.source import Source
 from daeron_node.errors import InputError
 from daeron_node.limits import check_level_count
@@ -27,18 +28,25 @@ def read_delimited(source: Source, selection: Selection) -> Table:
     body, top = Body(layout, selection), source.line
     splitter = _Splitter(source, layout, body, selection)
     columns = _Columns(selection.pick(layout.names, layout.naming_advice), selection, layout)
+    places = [field.index for field in columns.fields]
     while text := source.take():
         _check_size(source, columns, source.line - top)
         last = splitter.cells_of(text[text.rfind("\n", 0, -1) + 1 :])
-        may_be_last = not "".join(last).strip() or body.may_be_note(last) or body.is_holding_back
-        # The first block settles the columns' kinds.
-        is_regular = columns.rows and not (may_be_last or may_name_totals(text))
-        block = split_block(text, layout, columns.reader.decimal) if is_regular else None
-        if block and columns.add_block(block, source.line):
-            source.line += block.rows
-        else:
-            columns.add_rows(*body.rows(splitter.split(text)))
+        block = None
+        if columns.rows and not body.may_end_with(last):  # the first block settles the columns' kinds
+            numeric = [field.index for field in columns.numeric]
+            block = regular_block(text, source.line, layout, places, numeric, columns.reader.decimal)
+        if block:
+            source.line += len(block.lines)
+        columns.add(block or _as_block(*body.rows(splitter.split(text)), places), source.share_read())
     return settle(body.table(*columns.finish(), "line"), columns.reader)
+
+
+def _as_block(rows: list[list[str]], lines: list[int], places: list[int]) -> Block:
+    cells, unread = list(zip(*rows, strict=True)), np.full((len(places), len(rows)), math.nan)
+    block = Block(np.array(lines, dtype=np.int64), unread, {})
+    block.text.update((at, (slice(None), cells[place])) for at, place in enumerate(places) if rows)
+    return block
 
 
 def _check_size(source: Source, columns: "_Columns", lines_read: int) -> None:
@@ -51,89 +59,62 @@ def _check_size(source: Source, columns: "_Columns", lines_read: int) -> None:
             check_cells(lines * columns.rows // lines_read, width, ", or more,")
 
 
+def _coder() -> dict[str, int]:
+    """It gives each new key the next code."""
+    return defaultdict(itertools.count().__next__)
+
+
 class _Columns:
-    """The cells so far, as numbers or codes."""
+    """The cells so far, as numbers or codes. A column is neither until it has a value."""
 
     def __init__(self, fields: list[Field], selection: Selection, layout: Layout) -> None:
         self.fields, self.rows = fields, 0
         self.reader = NumberReader(selection, "line", layout.sep)
-        self._numeric = {field for field in fields if field.kind == "number"}
-        self._codes: dict[Field, dict[str, int]] = {field: {} for field in fields if field.wants_levels}
-        # These grow in place, where joining blocks at the end would need the memory twice.
-        self._values = [bytearray() for _ in fields]
+        self.numeric = {field for field in fields if field.kind == "number"}
+        self._codes: dict[Field, dict[str, int]] = {field: _coder() for field in fields if field.wants_levels}
+        self._values = np.empty((len(fields), 0))
         self._lines = bytearray()
 
-    def add_rows(self, rows: list[list[str]], lines: list[int]) -> None:
-        if not rows:
-            return
-        columns = list(zip(*rows, strict=True))
-        for field in self.fields:
-            if field not in self._numeric and field not in self._codes:
-                self._guess_kind(field, dict.fromkeys(columns[field.index]))
-        written = {it: Written(columns[it.index], lines) for it in self.fields if it in self._numeric}
+    def add(self, block: Block, share_read: float) -> None:
+        written = {}
+        for place, (rows, cells) in block.text.items():
+            if (field := self.fields[place]) not in self.numeric and field not in self._codes:
+                self._guess_kind(field, dict.fromkeys(cells))
+            if field in self.numeric:
+                written[field] = Written(cells, block.lines[rows])
         self.reader.find_decimal(written)
-        values = np.full((len(self.fields), len(rows)), math.nan)
-        for place, field in enumerate(self.fields):
-            if field in written:
-                values[place] = self.reader.numbers(field, written[field])
+        for place, (rows, cells) in block.text.items():
+            if (field := self.fields[place]) in written:
+                block.numbers[place, rows] = self.reader.numbers(field, written[field])
             elif field in self._codes:
-                values[place] = self._coded(field, columns[field.index])
-        self._add(values, np.array(lines))
-
-    def _guess_kind(self, field: Field, cells: Collection[str]) -> None:
-        if mostly_numbers(cells, field.missing):
-            self._numeric.add(field)
-        elif not all(map(field.missing.anywhere, cells)):
-            self._codes[field] = {}
-
-    def add_block(self, block: Block, first_line: int) -> bool:
-        """Adds just what `add_rows` would, or else nothing."""
-        numeric = [place for place, field in enumerate(self.fields) if field in self._numeric]
-        if not (parsed := block.numbers([self.fields[place].index for place in numeric])):
-            return False
-        lines = np.arange(first_line, first_line + block.rows)
-        values = np.empty((len(self.fields), block.rows))
-        values[numeric], unread = parsed
-        for at in np.flatnonzero(unread.any(axis=1)).tolist():
-            field, rows = self.fields[numeric[at]], np.flatnonzero(unread[at])
-            cells = block.cells(field.index, rows)
-            if not self.reader.decimal and any("." in cell or "," in cell for cell in cells):
-                return False
-            try:
-                values[numeric[at], rows] = self.reader.numbers(field, Written(cells, lines[rows].tolist()))
-            except InputError:
-                return False  # it may be in a comment or a repeated header
-        for place, field in enumerate(self.fields):
-            if field in self._codes:
-                values[place] = self._coded(field, block.cells(field.index))
-            elif field not in self._numeric:
-                if not all(map(field.missing.anywhere, set(block.cells(field.index)))):
-                    return False  # the column's first value, which decides its kind
-                values[place] = math.nan
-        self._add(values, lines)
-        return True
-
-    def _coded(self, field: Field, cells: Sequence[str]) -> Floats:
-        codes = self._codes[field]
-        try:
-            return np.fromiter(map(codes.__getitem__, cells), np.float64, len(cells))
-        except KeyError:
-            found = [codes.setdefault(cell, len(codes)) for cell in cells]
-        check_distinct_values(field, codes)
-        return np.array(found, dtype=np.float64)
-
-    def _add(self, values: Floats, lines: Integers) -> None:
-        for column, more in zip(self._values, values, strict=True):
-            column += more.data
-        self._lines += lines.astype(np.int64).data
-        self.rows += len(lines)
-        check_cells(self.rows, len(self.fields))
+                block.numbers[place, rows] = self._coded(field, cells)
+        check_cells(end := self.rows + len(block.lines), width := len(self.fields))
+        if end > self._values.shape[1]:
+            # Room for the whole file at once spares copies. What stays untouched takes no memory.
+            room = min(int(end * max(1.1 / share_read, 1.5)), most_cells() // (width or 1))
+            self._values, filled = np.empty((width, room)), self._values[:, : self.rows]
+            self._values[:, : self.rows] = filled
+        self._values[:, self.rows : end] = block.numbers
+        self._lines += block.lines.data
+        self.rows, self.reader.is_under_way = end, end > 0
         spellings = sum(len(codes) for field, codes in self._codes.items() if not field.known_levels)
         check_level_count(spellings - 2 * len(self._codes))  # less a few for missing cells
 
+    def _guess_kind(self, field: Field, cells: Collection[str]) -> None:
+        if mostly_numbers(cells, field.missing):
+            self.numeric.add(field)
+        elif not all(map(field.missing.anywhere, cells)):
+            self._codes[field] = _coder()
+
+    def _coded(self, field: Field, cells: Sequence[str]) -> Integers:
+        codes = self._codes[field]
+        found = np.fromiter(map(codes.__getitem__, cells), np.int64, len(cells))
+        check_distinct_values(field, codes)
+        return found
+
     def finish(self) -> tuple[dict[Field, TypedColumn], Integers]:
         columns = {}
-        for field, values in zip(self.fields, map(np.frombuffer, self._values), strict=True):
+        for field, values in zip(self.fields, self._values[:, : self.rows], strict=True):
             if field in self._codes:
                 codes = np.fmax(values, -1).astype(np.int32)
                 columns[field] = TypedColumn.of_codes(codes, list(self._codes[field]), untyped=True)
@@ -162,7 +143,7 @@ class _Splitter:
                     continue
                 rows = self._split_quoted(lines[start : reader.line_num], first + start)
             except csv.Error:
-                if source.growing and source.is_exhausted() and reader.line_num == len(lines):
+                if source.growing and source.has_ended and reader.line_num == len(lines):
                     break  # the rest of the cell is still to be written
                 raise InputError(
                     f"line {first + start} has a quote that never closes, or a cell past the limit of "

@@ -1,11 +1,15 @@
 """Splits a block of regular rows with array operations, and declines any block that needs a closer look."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from daeron_node.arrays import Floats, Integers
+from daeron_node.data.cells import is_number
+from daeron_node.data.not_data import may_name_totals
 from daeron_node.data.table import Mask
 from daeron_node.data.text.bulk import plain_numbers
 from daeron_node.data.text.layout import Layout
@@ -16,90 +20,115 @@ _QUOTE, _NEWLINE, _SPACE = b'"\n '
 _MOST_PADDING = 16  # a number with more spaces after it is read by itself
 
 
-def split_block(text: str, layout: Layout, decimal: str) -> "Block | None":
-    """One row for each line of the text, or None."""
-    sep = layout.sep
-    may_repeat_header = layout.header and not layout.numeric
-    if not sep.isascii() or (may_repeat_header and sep.join(layout.header) in text.replace('"', "")):
+class Block(NamedTuple):
+    """Some rows of the columns in use."""
+
+    lines: Integers
+    numbers: Floats  # a row for each column, with NaN where a cell is empty or is left as text
+    text: dict[int, tuple[Integers | slice, Sequence[str]]]  # by such a row: which cells are left, and those
+
+
+def regular_block(
+    text: str, first_line: int, layout: Layout, columns: list[int], numeric: list[int], decimal: str
+) -> Block | None:
+    """Of these columns, with the plain numbers of the numeric ones read. None unless each line is a row."""
+    if layout.sep == " ":
+        text = "".join(" ".join(line.split()) + "\n" for line in text.split("\n")[:-1])
+    if not layout.sep.isascii():
         return None
     # Once glibc has freed one allocation this large, it stops handing the scratch arrays' pages back to
     # the system after every block. Faulting them in again would nearly double the time.
     np.empty(2**23, dtype=np.uint8)
-    if sep == " ":
-        text = "".join(" ".join(line.split()) + "\n" for line in text.split("\n")[:-1])
     data = np.frombuffer(bytearray(text, "utf-8"), dtype=np.uint8)
+    if not (split := _ends_of_cells(data, layout.sep, '"' in text)) or split[1] < len(layout.names):
+        return None
+    ends, width = split
+    data[ends] = _NEWLINE
+    last = _last_characters(data, ends)
+    is_numeric = np.zeros(width, dtype=np.bool_)
+    is_numeric[numeric] = True
+    is_plain = (last >= ord("0")) & (last <= ord("9")) & np.tile(is_numeric, len(ends) // width)
+    is_left = ((last != _NEWLINE) & ~is_plain).reshape(-1, width).T.copy()
+    if is_left[layout.unused].any() or is_left[len(layout.names) :].any():
+        return None  # a value with no name, or a comment
+    if (numbers := _numbers(data, ends, is_plain, decimal.encode())) is None:
+        return None
+    block = Block(first_line + np.arange(len(ends) // width), numbers.reshape(-1, width).T[columns], {})
+    for place in np.flatnonzero(is_left.any(axis=1)[columns]).tolist():
+        rows = np.flatnonzero(is_left[columns[place]])
+        block.text[place] = rows, _unquoted(data.take(_places(ends, rows * width + columns[place])))
+    return None if layout.header and _may_repeat_header(block, text, layout, columns) else block
+
+
+def _may_repeat_header(block: Block, text: str, layout: Layout, columns: list[int]) -> bool:
+    """A name that is no number would be among the cells that are left, which are sooner searched."""
+    for place, column in enumerate(columns):
+        if (name := layout.header[column] if column < len(layout.header) else "") and not is_number(name):
+            return place in block.text and name in map(str.strip, set(block.text[place][1]))
+    bare = str.maketrans("", "", '" \t')
+    return layout.sep.join(layout.header).translate(bare) in text.translate(bare)
+
+
+def _ends_of_cells(data: Bytes, sep: str, has_quotes: bool) -> tuple[Integers, int] | None:
+    """And how many are on a line. None if the lines differ in that, or have irregular quotes."""
     is_newline = data == _NEWLINE
-    ends = np.flatnonzero(is_newline | (data == ord(sep)))
-    if '"' in text:
+    is_end = is_newline | (data == ord(sep))
+    if has_quotes:
         quotes = np.flatnonzero(data == _QUOTE)
+        opening, closing = quotes[0::2], quotes[1::2]
         # Only quotes around a whole cell, and doubled ones within it, are regular.
-        neighbours = data[np.concatenate([quotes[0::2] - 1, quotes[1::2] + 1])]
+        neighbours = data.take(np.concatenate([opening - 1, closing + 1]))
         if len(quotes) % 2 or neighbours.tobytes().translate(None, f'{sep}"\n'.encode()):
             return None
-        opened, closed = np.searchsorted(ends, quotes).reshape(-1, 2).T
-        if (opened != closed).any():
-            ends = np.delete(ends, _ranges(opened, closed - opened))
-    rows = int(np.count_nonzero(is_newline))
-    width, extra = divmod(len(ends), rows)
-    if extra or width < len(layout.names) or not is_newline[ends[width - 1 :: width]].all():
-        return None
-    data[ends] = _NEWLINE
-    block = Block(data, ends, width, decimal)
-    nameless = [*layout.unused, *range(len(layout.names), width)]
-    return None if block.is_filled[:, nameless].any() else block
+        is_end[_ranges(opening, closing - opening)] = False
+    ends = np.flatnonzero(is_end)
+    width, extra = divmod(len(ends), int(np.count_nonzero(is_newline)))
+    return None if extra or not is_newline[ends[width - 1 :: width]].all() else (ends, width)
 
 
-class Block:
-    """Cells that each end in a line feed, row after row."""
+def _last_characters(data: Bytes, ends: Integers) -> Bytes:
+    """Of each cell, before any padding or quote. An empty cell has a line feed."""
+    last = data.take(ends - 1)
+    padded = np.flatnonzero((last == _SPACE) | (last == _QUOTE))
+    for back in range(2, _MOST_PADDING):
+        if not len(padded):
+            break
+        last[padded] = found = data[ends[padded] - back]
+        padded = padded[(found == _SPACE) | (found == _QUOTE)]
+    return last
 
-    def __init__(self, data: Bytes, ends: Integers, width: int, decimal: str) -> None:
-        self.rows = len(ends) // width
-        self._data, self._decimal = data, decimal.encode()
+
+def _numbers(data: Bytes, ends: Integers, is_plain: Mask, decimal: bytes) -> Floats | None:
+    """NaN for the other cells. None if a plain one is no number after all, or another may name a total."""
+    if 4 * len(others := np.flatnonzero(~is_plain)) > len(ends):
         lengths = np.diff(ends, prepend=-1)
-        self._ends, self._lengths = ends.reshape(-1, width), lengths.reshape(-1, width)
-        last = data.take(ends - 1)  # of each cell, before any padding or quote; a line feed if it is empty
-        padded = np.flatnonzero((last == _SPACE) | (last == _QUOTE))
-        for back in range(2, _MOST_PADDING):
-            if not len(padded):
-                break
-            last[padded] = found = data[ends[padded] - back]
-            padded = padded[(found == _SPACE) | (found == _QUOTE)]
-        self.is_filled = (last != _NEWLINE).reshape(-1, width)
-        self._ends_in_digit = ((last >= ord("0")) & (last <= ord("9"))).reshape(-1, width)
+        is_kept = np.repeat(is_plain, lengths)
+        numerals, words, ends = data[is_kept], data[~is_kept], np.cumsum(lengths[is_plain]) - 1
+    else:  # a few are sooner blanked than cut out
+        numerals, words, ends = data.copy(), data.take(blanks := _places(ends, others)), ends[is_plain]
+        numerals[blanks] = _NEWLINE
+    text = numerals.tobytes()
+    if may_name_totals(words.tobytes().decode()) or any(it in text for it in (b".", b",") if it != decimal):
+        return None
+    found = plain_numbers(text.replace(b",", b".").replace(b'"', b" "), ends)
+    if found is None or not len(others):
+        return found
+    numbers = np.full(len(is_plain), math.nan)
+    numbers[is_plain] = found
+    return numbers
 
-    def numbers(self, columns: list[int]) -> tuple[Floats, Mask] | None:
-        """A row for each of these columns: its plain numbers, and which cells hold something else."""
-        is_wanted = np.zeros(self._ends.shape[1], dtype=np.bool_)
-        is_wanted[columns] = True
-        is_plain = self._ends_in_digit & is_wanted
-        text, ends = self._only(is_plain.ravel())
-        if any(mark in text for mark in (b".", b",") if mark != self._decimal):
-            return None
-        numbers = plain_numbers(text.replace(b",", b".").replace(b'"', b" "), ends)
-        if numbers is None:
-            return None
-        if len(numbers) < is_plain.size:
-            found, numbers = numbers, np.full(is_plain.size, math.nan)
-            numbers[is_plain.ravel()] = found
-        return numbers.reshape(is_plain.shape).T[columns], (self.is_filled & ~is_plain).T[columns]
 
-    def _only(self, kept: Mask) -> tuple[bytes, Integers]:
-        """The text of some cells, and where each ends in it."""
-        ends, lengths, others = self._ends.ravel(), self._lengths.ravel(), np.flatnonzero(~kept)
-        if 4 * len(others) > len(kept):
-            return self._data[np.repeat(kept, lengths)].tobytes(), np.cumsum(lengths[kept]) - 1
-        data = self._data.copy()  # a few are sooner blanked than cut out
-        data[_ranges(ends[others] + 1 - lengths[others], lengths[others])] = _NEWLINE
-        return data.tobytes(), ends[kept]
+def _unquoted(cells: Bytes) -> list[str]:
+    text = cells.tobytes()
+    if b'""' not in text:
+        return text.translate(None, b'"').decode().split("\n")[:-1]
+    return [it[1:-1].replace('""', '"') if it[:1] == '"' else it for it in text.decode().split("\n")[:-1]]
 
-    def cells(self, column: int, rows: Integers | slice = slice(None)) -> list[str]:
-        lengths = self._lengths[rows, column]
-        text = self._data.take(_ranges(self._ends[rows, column] + 1 - lengths, lengths)).tobytes().decode()
-        if '""' not in text:
-            return text.replace('"', "").split("\n")[:-1]
-        cells = text.split("\n")[:-1]
-        bare = {cell: cell[1:-1].replace('""', '"') if cell[:1] == '"' else cell for cell in set(cells)}
-        return list(map(bare.__getitem__, cells))
+
+def _places(ends: Integers, cells: Integers) -> Integers:
+    """Of these cells' bytes, with their line feeds."""
+    starts = np.where(cells > 0, ends.take(cells - 1) + 1, 0)
+    return _ranges(starts, ends.take(cells) + 1 - starts)
 
 
 def _ranges(starts: Integers, lengths: Integers) -> Integers:
