@@ -11,7 +11,8 @@ from daeron_node.data.options import Notify, ReadOptions
 from daeron_node.errors import InputError, NoRowPasses
 from daeron_node.model.families import traits_of
 from daeron_node.protocol.coordinates import check_references
-from daeron_node.protocol.merging import merge, positions, settle_bases
+from daeron_node.protocol.index_base import settle_bases
+from daeron_node.protocol.merging import merge, positions
 from daeron_node.protocol.names import is_event, match_levels, match_names
 from daeron_node.protocol.schema import Column, Schema, with_names
 from daeron_node.protocol.settings import Settings

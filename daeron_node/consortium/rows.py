@@ -10,7 +10,6 @@ import numpy as np
 
 from daeron_node.arrays import Floats, Mask
 from daeron_node.consortium.agreement import Agreement, Declared
-from daeron_node.data.not_data import without_totals
 from daeron_node.data.options import ReadOptions
 from daeron_node.data.table import Field, Table, TypedColumn
 from daeron_node.errors import InputError
@@ -18,6 +17,7 @@ from daeron_node.protocol.codec import pack
 from daeron_node.protocol.names import listed, quoted
 from daeron_node.protocol.schema import Column, Schema
 from daeron_node.shards.design import with_levels
+from daeron_node.shards.not_data import without_totals
 
 
 class Choice(NamedTuple):

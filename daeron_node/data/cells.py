@@ -35,6 +35,11 @@ _WITH_UNIT = (
     r"[-+(]?[$€£¥]\s?-?[\d.,]+\)?|\([\d.,]+\)|-?\d+[.,]\d+\D+"
     r"|-?[\d.,]+(\s?[%$€£¥°]\w?|\s[^\W\d]{1,4}|-|[kmc]?[gml]|lbs?|ms|min)"
 )
+TOTAL = re.compile(
+    r"(?i)\b(?:(?:sub-?|grand)?(?:totals?|totale|totaal|totalt)|(?:zwischen|gesamt)?summe|sum"
+    r"|(?:ins)?gesamt|(?:gesamt|teil)?ergebnis)\b"
+)
+_TOTAL_STEMS = ("tota", "sum", "gesamt", "ergebnis")
 
 
 class Missing:
@@ -125,6 +130,11 @@ def is_date(text: str) -> bool:
 def has_unit(text: str) -> bool:
     """Whether this is a number with something attached, such as $5, 5 kg, 5% or (5)."""
     return re.fullmatch(_WITH_UNIT, text) is not None
+
+
+def may_name_totals(text: str) -> bool:
+    """Looks first for the stems, which is many times quicker than the pattern."""
+    return any(map(text.lower().__contains__, _TOTAL_STEMS)) and TOTAL.search(text) is not None
 
 
 def clean_text(cell: str) -> str:

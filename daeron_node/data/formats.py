@@ -5,7 +5,6 @@ import io
 import re
 from collections.abc import Iterator
 
-from daeron_node.data.budget import usable_memory
 from daeron_node.errors import InputError
 
 TITLES = {
@@ -85,19 +84,6 @@ def refusing_damage(kind: str, errors: tuple[type[Exception], ...] = (Exception,
     except errors as error:
         cause = " ".join(str(error).split())
         raise InputError(f"the file is no readable {kind} file ({cause[:200]!r})") from None
-
-
-def most_unpacked_bytes() -> int:
-    return usable_memory() // 4
-
-
-def check_unpacked_size(size: int) -> None:
-    """For what a library unpacks at once, before its cells can be counted."""
-    if size > most_unpacked_bytes():
-        raise InputError(
-            f"the file's content takes {size / 2**30:.1f} GiB, past the limit of a quarter of the "
-            f"{usable_memory() / 2**30:.1f} GiB that this process may use; spread the rows over more machines"
-        )
 
 
 def _match(kinds: tuple[tuple[bytes, str], ...], start: bytes) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from daeron_node.arrays import Floats
 from daeron_node.data.budget import check_cells
 from daeron_node.data.columns import as_array
+from daeron_node.data.naming import column_names
 from daeron_node.data.selection import Selection
 from daeron_node.data.settle import table_of
 from daeron_node.data.table import Table
@@ -44,7 +45,7 @@ def read_memory(X: Any, selection: Selection) -> Table:
     frame = _open_frame(X) if is_frame(X) else _open_array(X)
     if not frame.keys and not selection.apart and not selection.model:
         raise InputError("X has no columns")
-    fields = selection.pick(selection.column_names(frame.keys), stored_index=frame.stored_index)
+    fields = selection.pick(column_names(frame.keys, selection), stored_index=frame.stored_index)
     columns = dict(zip(fields, frame.fetch([field.index for field in fields]), strict=True))
     rows = None if fields else len(frame.fetch([0])[0]) if frame.keys else frame.rows
     table = table_of(columns, selection, None if rows is None else range(rows))

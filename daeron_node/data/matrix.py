@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 
 from daeron_node.arrays import Integers
-from daeron_node.data.index_base import shift_to_model
+from daeron_node.data.budget import check_nonzeros
+from daeron_node.data.naming import names_by_place
+from daeron_node.data.numbered import attach_features, chosen_columns, column_number
 from daeron_node.data.selection import Selection
 from daeron_node.data.settle import table_of
-from daeron_node.data.sparse import SparseRows, check_nonzeros
-from daeron_node.data.sparse_table import attach_features, chosen_columns, column_number
+from daeron_node.data.sparse import SparseRows
 from daeron_node.data.table import Field, Table
 from daeron_node.errors import InputError
 from daeron_node.limits import MAX_COLUMNS, check_feature_count, check_width
+from daeron_node.protocol.index_base import shift_to_model
 from daeron_node.protocol.indices import distinct
 from daeron_node.protocol.names import name_key, quoted
 from daeron_node.protocol.schema import Column, Schema, column_numbers, compact, matrix_width
@@ -45,8 +47,7 @@ def read_matrix(X: Any, selection: Selection) -> Table:
 
 
 def _pick_by_name(width: int, selection: Selection) -> Picked:
-    names = selection.given_names(width) or selection.positional_names(width)
-    fields = selection.pick(names)
+    fields = selection.pick(names_by_place(width, selection))
     features = [field for field in fields if field.role == "feature"]
     schema = selection.model or compact(Schema("", tuple(Column(field.name) for field in features)))
     return np.array([field.index for field in features], dtype=np.int64), schema, fields[len(features) :]
@@ -62,7 +63,7 @@ def _pick_by_number(present: Integers, width: int, selection: Selection) -> Pick
         expected = matrix_width(model)
         if (expected and width != expected and not fields) or (not model.sparse and numbers.max() >= width):
             raise InputError(f"the model takes {expected or len(numbers):,} columns, but X has {width:,}")
-        shift = shift_to_model(present, True, width, model, options) if model.sparse else 0
+        shift = shift_to_model(present, True, width, model, options.index_base) if model.sparse else 0
         return numbers - shift, model, fields
     if selection.wants_target:
         if name_key(options.target) in ("", "y"):

@@ -5,17 +5,15 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from daeron_node.data.cells import Missing, clean_text
 from daeron_node.data.inputs import SITE, Input, inputs_for_fit, inputs_for_model, no_such_column, not_in_dot
 from daeron_node.data.options import FORMATS, GROUP_TERMS, ROW_TERMS, TARGET_KINDS, Notify, ReadOptions
-from daeron_node.data.table import Field, Table, TypedColumn
+from daeron_node.data.table import Field
 from daeron_node.errors import InputError
 from daeron_node.formula.terms import Formula, main_effects, parse_formula
 from daeron_node.limits import check_column_count
 from daeron_node.protocol.names import listed, match_names, name_key, quoted
-from daeron_node.protocol.schema import Column, Schema, column_count, column_numbers, with_names
+from daeron_node.protocol.schema import Column, Schema, with_names
 
 Apart = Mapping[str, Any]  # by role: the values of the target and the row terms that come beside the table
 _CHOICES = {"format": FORMATS, "decimal": (".", ","), "header": ("yes", "no"), "index_base": ("0", "1")}
@@ -108,44 +106,6 @@ class Selection:
         own = [text for choice in self.options.missing_in if (text := _value_for(name, choice)) is not None]
         return Missing(self.options, own) if own else self.missing
 
-    def column_names(self, keys: Sequence[Any]) -> list[str]:
-        """The names that the flags refer to. None among a frame's keys is a column that is left out."""
-        width, model = len(keys), None if self.formula else self.model
-        check_column_count(width // 2)
-        if given := self.given_names(width):
-            return given
-        # A frame made from an array has the names 0, 1, 2 and so on.
-        if list(keys) != list(range(width)):
-            return self.distinct(["" if key is None else clean_text(str(key)) for key in keys])
-        if model and not model.sparse and not self.terms and width != len(self.model_columns) > 0:
-            raise InputError(
-                f"the model takes {model.width or column_count(model):,} columns, but X has {width:,}"
-            )
-        return self.positional_names(width)
-
-    def given_names(self, width: int) -> list[str]:
-        given = self.options.names
-        if given and len(given) != width:
-            raise InputError(f"there are {len(given):,} names for {width:,} columns")
-        return self.distinct(list(map(clean_text, given)))
-
-    def positional_names(self, width: int) -> list[str]:
-        """Names for columns that have none."""
-        first = 0
-        if (model := self.model) and not self.formula:
-            if width == column_count(model) and not self.terms and model.width in (0, width):
-                return [column.name for column in self.model_columns]
-            if model.width and width != model.width and not self.terms:
-                raise InputError(f"the model takes {model.width:,} columns, but the data has {width:,}")
-            if model.sparse and (numbers := column_numbers(model)) is not None and numbers.max() <= width:
-                from daeron_node.data.index_base import shift_to_model
-
-                first = shift_to_model(np.arange(width), True, width, model, self.options)
-        names = [f"x{index}" for index in range(first, first + width)]
-        if names and self.wants_target and name_key(self.options.target) in ("", "y"):
-            names[-1] = "y"
-        return names
-
     def pick(self, names: Sequence[str], advice: str = "", stored_index: Collection[int] = ()) -> list[Field]:
         """The features, the inputs, the row terms, then the target.
 
@@ -226,16 +186,6 @@ class Selection:
                 raise no_such_column(node, names, advice)
         return fields
 
-    def with_site(self, table: Table) -> Table:
-        """With the site's name for each input that no column of the table gave."""
-        given = {(field.name, field.use) for field in table.with_role("input")}
-        absent = [each.use for each in self.inputs if (each.use.node.value, each.use.kind) not in given]
-        if not absent:
-            return table
-        name = TypedColumn.of_codes(np.zeros(table.rows, np.int32), [self.options.site])
-        fields = (replace(Field.of_term(node.value, "input", "text"), use=kind) for node, kind in absent)
-        return replace(table, columns=table.columns | dict.fromkeys(fields, name))
-
     def _find_target(self, names: Sequence[str], advice: str, taken: set[int]) -> int | None:
         if not self.wants_target:
             return None
@@ -269,28 +219,6 @@ class Selection:
             for (name, levels), place in zip(self.model_columns, places, strict=True)
             if place is not None
         ]
-
-    def distinct(self, names: Sequence[str]) -> list[str]:
-        """The names, with repeats numbered: a, a.1, a.2."""
-        taken = set(names)
-        if len(taken) == len(names):
-            return list(names)
-        repeats: dict[str, int] = {}
-        result = []
-        for name in names:
-            if name and name in repeats:
-                if self.wants_target and name_key(name) == name_key(self.options.target):
-                    raise InputError(f"two columns have the target's name, {quoted(name)}; rename one")
-                original = name
-                while name in taken:
-                    repeats[original] += 1
-                    name = f"{original}.{repeats[original]}"
-                taken.add(name)
-            repeats.setdefault(name, 0)
-            result.append(name)
-        if renamed := [new for old, new in zip(names, result, strict=True) if new != old]:
-            self.notify(f"columns that repeat an earlier name are called {listed(renamed, 6)}")
-        return result
 
 
 def _value_for(name: str, choice: str) -> str | None:

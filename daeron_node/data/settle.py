@@ -66,9 +66,13 @@ def settle(stored: Table, reader: NumberReader) -> Table:
                 stored.notify(f"column {name} holds numbers as text; --text {name} reads them as levels")
             parsed = _parsed(field, column, reader, written.get(field, Written([], [])))
             columns[field] = _as_numbers(stored, field, _without_missing(field, parsed))
-    return reader.selection.with_site(
-        replace(stored, columns=columns, units=tuple(reader.currencies.items()))
-    )
+    # The site's name stands for each input of a formula or a filter that no column of the table gave.
+    given = {(field.name, field.use) for field in stored.with_role("input")}
+    for node, kind in (each.use for each in reader.selection.inputs):
+        if (node.value, kind) not in given:
+            site = TypedColumn.of_codes(np.zeros(stored.rows, np.int32), [reader.selection.options.site])
+            columns[replace(Field.of_term(node.value, "input", "text"), use=kind)] = site
+    return replace(stored, columns=columns, units=tuple(reader.currencies.items()))
 
 
 def spelled(value: Any) -> str:

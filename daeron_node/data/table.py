@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,12 +10,10 @@ from numpy.typing import NDArray
 from daeron_node.arrays import Floats, Integers
 from daeron_node.data.cells import Missing
 from daeron_node.data.options import Notify, ReadOptions
+from daeron_node.data.sparse import SparseRows
 from daeron_node.errors import InputError
 from daeron_node.protocol.names import quoted
 from daeron_node.protocol.schema import Schema
-
-if TYPE_CHECKING:
-    from daeron_node.data.sparse import SparseRows
 
 Mask = NDArray[np.bool_]
 
@@ -110,7 +108,7 @@ class Table:
     notify: Notify
     unit: str = "row"  # or "line"
     units: tuple[tuple[str, str], ...] = ()  # a column's name, and the currency sign that its cells carried
-    sparse: "tuple[SparseRows, Schema] | None" = None  # features that are held apart, and their names
+    sparse: tuple[SparseRows, Schema] | None = None  # features that are held apart, and their names
     array: Floats | None = None  # the features x0, x1 and so on, if they need no closer look
     total_labels: Mapping[int, str] = field(default_factory=dict)  # by line: a cell such as "East Total"
     is_array: bool = False  # its columns had places and no names

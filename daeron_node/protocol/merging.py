@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from daeron_node.arrays import Integers
 from daeron_node.errors import InputError
+from daeron_node.protocol.index_base import merge_numbering
 from daeron_node.protocol.indices import (
     distinct,
-    evident_base,
     locate,
     pack_indices,
     unpack_indices,
@@ -35,10 +35,8 @@ from daeron_node.protocol.schema import (
     Schema,
     check_labels,
     column_numbers,
-    counts_from_zero,
     feature_count,
     feature_names,
-    matrix_width,
     validate,
     with_names,
 )
@@ -90,7 +88,7 @@ def _united(known: Column, more: Sequence[str], orders: Sequence[Column], event:
 
 def _merge_features(job: Schema, node: Schema) -> Schema:
     if job.sparse or node.sparse:
-        job = _merge_numbering(job, node)
+        job = merge_numbering(job, node)
     if (job.columns, job.indices) == (node.columns, node.indices) and not job.orders:
         return job
     if node.indices:
@@ -108,26 +106,6 @@ def _merge_features(job: Schema, node: Schema) -> Schema:
     named = with_names(job)
     columns = _merge_columns(named, with_names(node))
     return job if columns == named.columns else named._replace(columns=columns)
-
-
-def _merge_numbering(job: Schema, node: Schema) -> Schema:
-    """Refuses columns whose numbers may be off by one, or that come from a matrix of another width."""
-    widths = matrix_width(job), matrix_width(node)
-    if all(widths) and widths[0] != widths[1]:
-        raise InputError(f"the node's matrix has {widths[1]:,} columns, but the job's has {widths[0]:,}")
-    job_is_sure, node_is_sure = counts_from_zero(job), counts_from_zero(node)
-    doubtful, sure = (node, job) if job_is_sure else (job, node)
-    if job_is_sure != node_is_sure and doubtful.sparse:
-        ours, theirs = column_numbers(doubtful), column_numbers(sure)
-        if ours is not None and theirs is not None and evident_base(ours, theirs, max(widths)) != 0:
-            here, there = ("node", "job") if job_is_sure else ("job", "node")
-            raise InputError(
-                f"the {there}'s columns count from 0, but the {here}'s LIBSVM indices lack 0 and may count "
-                "from 1; pass --index-base 0 or --index-base 1 for the files that have no index 0"
-            )
-    if not job.sparse:
-        return job
-    return job._replace(width=job.width or node.width, zero_based=job.zero_based or node.zero_based)
 
 
 def _merge_columns(job: Schema, node: Schema) -> tuple[Column, ...]:
@@ -272,26 +250,3 @@ def keeping(job: Schema, used: NDArray[np.bool_], labels: tuple[str, ...]) -> Sc
         with_cells(it, np.fromiter(marks, np.bool_, width_of(it))) for it in job.interactions
     )
     return job._replace(columns=tuple(columns), labels=labels, interactions=interactions)
-
-
-def settle_bases(schemas: list[Schema]) -> list[Schema]:
-    """The sites' schemas, renumbered from 0 wherever the other sites show how a LIBSVM file counts."""
-    if all(schema.zero_based or not schema.sparse for schema in schemas):
-        return schemas
-    sure = [
-        schema for schema in schemas if schema.zero_based or (not schema.sparse and counts_from_zero(schema))
-    ]
-    known = [numbers for numbers in map(column_numbers, sure) if numbers is not None]
-    if not known:
-        return schemas
-    seen, width = distinct(*known), max(map(matrix_width, sure))
-    return [_settled(schema, seen, width) for schema in schemas]
-
-
-def _settled(schema: Schema, seen: Integers, width: int) -> Schema:
-    numbers = column_numbers(schema) if schema.sparse and not schema.zero_based else None
-    if numbers is None or not numbers.all() or (base := evident_base(numbers, seen, width)) is None:
-        return schema
-    if schema.indices:
-        return schema._replace(indices=pack_indices(numbers - base), zero_based=True)
-    return schema._replace(columns=tuple(Column(f"x{number - base}") for number in numbers), zero_based=True)

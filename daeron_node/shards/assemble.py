@@ -5,7 +5,6 @@ from functools import reduce
 import numpy as np
 
 from daeron_node.data.budget import check_cells
-from daeron_node.data.not_data import without_counters, without_totals
 from daeron_node.data.options import GROUP_TERMS, ReadOptions
 from daeron_node.data.table import Field, Mask, Table, TypedColumn
 from daeron_node.errors import InputError
@@ -17,8 +16,9 @@ from daeron_node.protocol.names import arranged, listed, quoted
 from daeron_node.protocol.schema import Column, Schema, compact, feature_count, numbered, validate
 from daeron_node.shards.checks import check_levels, check_signs
 from daeron_node.shards.derive import check_finite, derived, filtered, interaction_columns, without_inputs
-from daeron_node.shards.design import design_matrix, with_levels
+from daeron_node.shards.design import design_matrix, sparse_design, with_levels
 from daeron_node.shards.groups import group_codes
+from daeron_node.shards.not_data import without_counters, without_totals
 from daeron_node.shards.shard import Shard
 from daeron_node.shards.shares import split_shares, with_shares_as_numbers
 
@@ -60,7 +60,7 @@ def shard_of(table: Table, options: ReadOptions, basis: Basis) -> Shard:
         table.notify(f"text columns get one feature for each level: {', '.join(text[:_MOST_NAMED])}{more}")
 
     if table.sparse:
-        features = table.sparse[0].keep(rows).features(feature_count(schema))
+        features = sparse_design(table.sparse[0].keep(rows), feature_count(schema))
     elif table.array is not None:
         features = table.array if rows.all() else table.array[rows]
     else:

@@ -1,17 +1,23 @@
 """Lays typed columns out as a design matrix, for a fit and for a prediction alike."""
 
+import importlib.util
 from collections.abc import Sequence
 
 import numpy as np
 
 from daeron_node.arrays import Floats
+from daeron_node.data.budget import check_cells
 from daeron_node.data.cells import loose_key
+from daeron_node.data.sparse import SparseRows
 from daeron_node.data.table import Mask, TypedColumn
+from daeron_node.errors import InputError
+from daeron_node.extras import how_to_install
 from daeron_node.model.design import Design
 from daeron_node.protocol.names import level_key
 
 # Cells of one-hot blocks. Between these, they are written out unless that would double the table.
 _SMALL_ONE_HOT, _LARGE_ONE_HOT = 2**20, 2**24
+_SMALL_SPARSE = 2**18  # cells that aren't worth SciPy's import
 _BLOCK_CELLS = 2**15  # a block that fits the processor's cache is filled column by column much sooner
 
 
@@ -62,3 +68,22 @@ def _written_out(columns: Sequence[TypedColumn], rows: Mask, starts: Sequence[in
                 block[:, start : start + len(column.levels)] = 0.0
                 block[np.arange(len(block)), start + values] = 1.0
     return matrix
+
+
+def sparse_design(rows: SparseRows, width: int) -> Floats | Design:
+    """An array where that is small or mostly filled, or where SciPy is missing."""
+    if rows.rows * width <= max(_SMALL_SPARSE, 2 * len(rows.values)):
+        return rows.dense(width)
+    if importlib.util.find_spec("scipy") is None:
+        try:
+            check_cells(rows.rows, width, ", held dense,")
+        except InputError as error:
+            raise InputError(f"{error}. With SciPy they stay sparse: {how_to_install('sparse')}") from None
+        return rows.dense(width)
+    from daeron_node.model.sparse_design import SparseDesign
+
+    return SparseDesign(*rows, width)
+
+
+def sparse_product(rows: SparseRows, coefficients: Floats) -> Floats:
+    return np.bincount(rows.entry_rows(), rows.values * coefficients[rows.columns], rows.rows).astype(float)

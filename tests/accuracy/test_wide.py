@@ -9,7 +9,6 @@ from sklearn.linear_model import Lasso, LogisticRegression
 
 from benchmarks.wide import hashed_texts
 from daeron.lab.simulator.world import World
-from daeron_node.data import sparse as sparse_rows
 from daeron_node.model import linear
 from daeron_node.programs import fitting, interior_point, wide_directions, working_set
 from daeron_node.programs.analysis import analyse
@@ -17,6 +16,7 @@ from daeron_node.protocol.coordinates import translate
 from daeron_node.protocol.schema import Schema, numbered
 from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.state import Incumbent
+from daeron_node.shards import design
 from daeron_node.sums.driver import Run
 from daeron_node.sums.sites import placed_objectives
 from daeron_node.sums.vectors import answer_vector
@@ -29,7 +29,7 @@ from tests.support.hazards import LOSSES, target_for
 @pytest.fixture(autouse=True)
 def nothing_is_written_out(monkeypatch):
     monkeypatch.setattr(linear, "_WRITTEN_OUT", 0)
-    monkeypatch.setattr(sparse_rows, "_SMALL", 0)
+    monkeypatch.setattr(design, "_SMALL_SPARSE", 0)
 
 
 @pytest.fixture

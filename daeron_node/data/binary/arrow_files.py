@@ -5,10 +5,11 @@ from typing import Any
 
 import pyarrow as pa
 
-from daeron_node.data.budget import check_cells
+from daeron_node.data.budget import check_cells, check_unpacked_size, most_unpacked_bytes
 from daeron_node.data.columns import TEXT_TYPES, typed_column
-from daeron_node.data.formats import check_unpacked_size, most_unpacked_bytes, refusing_damage
+from daeron_node.data.formats import refusing_damage
 from daeron_node.data.frames import column_keys, pandas_metadata, stored_index
+from daeron_node.data.naming import column_names
 from daeron_node.data.selection import Selection
 from daeron_node.data.settle import table_of
 from daeron_node.data.table import Field, Table
@@ -85,7 +86,7 @@ def _count_rows(file: Any) -> int:
 
 
 def _pick(schema: Any, selection: Selection, rows: int) -> list[Field]:
-    fields = selection.pick(selection.column_names(column_keys(schema)), stored_index=stored_index(schema))
+    fields = selection.pick(column_names(column_keys(schema), selection), stored_index=stored_index(schema))
     if any(len(schema.get_all_field_indices(schema.field(field.index).name)) > 1 for field in fields):
         raise InputError("two columns have the same name; rename one")
     check_cells(rows, len(fields))

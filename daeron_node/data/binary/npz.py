@@ -10,11 +10,10 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from daeron_node.data.budget import check_cells
+from daeron_node.data.budget import check_cells, check_nonzeros
 from daeron_node.data.formats import refusing_damage
 from daeron_node.data.frames import read_memory
 from daeron_node.data.selection import Selection
-from daeron_node.data.sparse import check_nonzeros
 from daeron_node.data.table import Table
 from daeron_node.errors import InputError
 from daeron_node.extras import require

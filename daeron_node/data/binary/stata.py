@@ -4,8 +4,10 @@ import io
 import os
 import warnings
 
+from daeron_node.data.budget import check_unpacked_size
 from daeron_node.data.columns import typed_column
-from daeron_node.data.formats import check_unpacked_size, refusing_damage
+from daeron_node.data.formats import refusing_damage
+from daeron_node.data.naming import column_names
 from daeron_node.data.selection import Selection
 from daeron_node.data.settle import table_of
 from daeron_node.data.table import Table, TypedColumn
@@ -19,7 +21,7 @@ def read_stata(file: io.BufferedReader, selection: Selection) -> Table:
         keys = list(dta.variable_labels())
         # pandas has no public way to a column's set of labels, or to its format.
         label_names, formats = list(dta._lbllist), list(dta._fmtlist)
-        fields = selection.pick(selection.column_names(keys))
+        fields = selection.pick(column_names(keys, selection))
         wanted = list(dict.fromkeys(keys[field.index] for field in fields))
         frame = dta.read(columns=wanted or keys[:1], convert_categoricals=False)
         label_sets = dta.value_labels()

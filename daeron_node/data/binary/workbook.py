@@ -18,9 +18,8 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from daeron_node.data.budget import check_cells, usable_memory
+from daeron_node.data.budget import check_cells, check_unpacked_size, memory_in_words, usable_memory
 from daeron_node.data.columns import from_objects
-from daeron_node.data.formats import check_unpacked_size
 from daeron_node.data.numerals import NumberReader
 from daeron_node.data.selection import Selection
 from daeron_node.data.settle import settle
@@ -74,8 +73,8 @@ def _first_column(answer: dict[str, Any] | None, selection: Selection) -> int:
     """Of the sheet's cells in use. Raises InputError if the exporter has no rows to give."""
     if answer is None or answer.get("error", "").startswith("Cell limit exceeded"):
         raise InputError(
-            f"the sheet spans too many cells for half of the {usable_memory() / 2**30:.1f} GiB that this "
-            "process may use; clear any stray cell far from the table, or save it as CSV"
+            f"the sheet spans too many cells for half of {memory_in_words()}; "
+            "clear any stray cell far from the table, or save it as CSV"
         )
     if "error" in answer:
         raise InputError(

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from daeron_node.arrays import Integers
 from daeron_node.data.budget import check_cells
-from daeron_node.data.cells import is_number
-from daeron_node.data.not_data import TOTAL, may_name_totals
+from daeron_node.data.cells import TOTAL, is_number, may_name_totals
 from daeron_node.data.selection import Selection
 from daeron_node.data.table import Field, Table, TypedColumn
-from daeron_node.data.text.layout import COMMENT_MARKS, Layout
+from daeron_node.data.text.layout import Layout
+from daeron_node.data.text.separator import COMMENT_MARKS
 from daeron_node.errors import InputError
 from daeron_node.protocol.names import quoted
 

@@ -15,8 +15,9 @@ from daeron_node.data.selection import Selection
 from daeron_node.data.settle import check_distinct_values, settle
 from daeron_node.data.table import Field, Table, TypedColumn
 from daeron_node.data.text.body import Body
-from daeron_node.data.text.layout import Layout, find_layout, row_reader
+from daeron_node.data.text.layout import Layout, find_layout
 from daeron_node.data.text.quick import Block, regular_block
+from daeron_node.data.text.separator import row_reader
 from daeron_node.data.text.source import Source
 from daeron_node.errors import InputError
 from daeron_node.limits import check_level_count

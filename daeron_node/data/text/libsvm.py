@@ -8,16 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daeron_node.arrays import Floats, Integers
-from daeron_node.data.index_base import shift_to_model
+from daeron_node.data.budget import check_nonzeros, most_nonzeros
+from daeron_node.data.numbered import attach_features, chosen_columns, column_number
 from daeron_node.data.selection import Selection
 from daeron_node.data.settle import table_of
-from daeron_node.data.sparse import SparseRows, check_nonzeros, most_nonzeros
-from daeron_node.data.sparse_table import attach_features, chosen_columns, column_number
+from daeron_node.data.sparse import SparseRows
 from daeron_node.data.table import Field, Table, TypedColumn
 from daeron_node.data.text.bulk import plain_numbers
 from daeron_node.data.text.source import Source
 from daeron_node.errors import InputError
 from daeron_node.limits import check_feature_count
+from daeron_node.protocol.index_base import shift_to_model
 from daeron_node.protocol.indices import distinct, locate
 from daeron_node.protocol.names import quoted
 from daeron_node.protocol.schema import Schema
@@ -59,7 +60,7 @@ def read_libsvm(source: Source, selection: Selection) -> Table:
         shift = 0
         selection.notify("the file has index 0, so it counts from 0")
     if model:
-        shift += shift_to_model(present + shift, zero_based, 0, model, options)
+        shift += shift_to_model(present + shift, zero_based, 0, model, options.index_base)
     numbers, schema = chosen_columns(
         present + shift, Schema("", (), sparse=True, zero_based=zero_based), selection
     )

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daeron_node.arrays import Floats, Integers
-from daeron_node.data.cells import is_number
-from daeron_node.data.not_data import may_name_totals
+from daeron_node.data.cells import is_number, may_name_totals
 from daeron_node.data.table import Mask
 from daeron_node.data.text.bulk import plain_numbers
 from daeron_node.data.text.layout import Layout

@@ -6,23 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from daeron_node.arrays import Floats
+from daeron_node.data.cells import TOTAL, may_name_totals
 from daeron_node.data.table import Table, TypedColumn
 from daeron_node.protocol.names import listed, name_key, quoted
 
-TOTAL = re.compile(
-    r"(?i)\b(?:(?:sub-?|grand)?(?:totals?|totale|totaal|totalt)|(?:zwischen|gesamt)?summe|sum"
-    r"|(?:ins)?gesamt|(?:gesamt|teil)?ergebnis)\b"
-)
-_TOTAL_STEMS = ("tota", "sum", "gesamt", "ergebnis")
 _ROUNDING = 1e-3  # a printed total sums numbers that had more digits than are shown
 _COUNTER_NAMES = re.compile(r"(row[ _.]?)?(id|index|names?|no\.?|nr\.?)|rows?|obs|unnamed: 0|\.\.\.1|#")
 _TIME_NAMES = re.compile(r"t|time|trend|period|age|dose|(hour|day|week|month|quarter|year)s?")
 _FEWEST_COUNTED = 10  # a few rows may count up by chance
-
-
-def may_name_totals(text: str) -> bool:
-    """Looks first for the stems, which is many times quicker than the pattern."""
-    return any(map(text.lower().__contains__, _TOTAL_STEMS)) and TOTAL.search(text) is not None
 
 
 def without_totals(table: Table) -> Table:
