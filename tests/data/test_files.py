@@ -30,6 +30,7 @@ SAVED = {
     "tabs": CLEAN.replace(",", "\t"),
     "pipes": CLEAN.replace(",", "|"),
     "spaces": CLEAN.replace(",", "   "),
+    "spaces between a title and a note": "Prices, as of May\n" + CLEAN.replace(",", " ") + "* a guess\n",
     "decimal commas": EUROPEAN,
     "quoted decimal commas": each_cell(lambda cell: '"' + cell.replace(".", ",") + '"'),
     "thousands commas": CLEAN.replace("1200.5", '"1,200.5"'),

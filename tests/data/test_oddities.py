@@ -125,3 +125,7 @@ def test_a_total_is_found_under_a_column_of_words_that_end_in_digits(load, quote
 def test_a_word_far_down_a_numeric_target_is_named_as_a_stray(load):
     with pytest.raises(InputError, match="line 62, column 'y': 'high' is not a number"):
         load(noted({}) + "ok,1.5,high\n" + noted({}).partition("\n")[2])
+
+
+def test_a_comment_under_the_header_is_not_taken_for_the_header(load):
+    assert feature_names(load("a;y\n\n# in euros\n1;2\n3;4\n").schema) == ["a"]

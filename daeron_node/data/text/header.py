@@ -97,7 +97,7 @@ class HeaderFinder:
             return False
         row, following = self._rows[index : index + 2]
         words, numbers = self._above_numbers(following)
-        if numbers or not words or following.filled < self._used - 1:
+        if numbers or not words or following.filled < self._used - 1 or self.is_aside(following):
             return False
         if self._named(row) != self._named(following):
             return self._named(following) > self._named(row)

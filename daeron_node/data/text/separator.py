@@ -79,11 +79,11 @@ def find_separator(lines: list[str]) -> str:
             best, best_share = sep, share
     if best == "\t" and _mixes_spaces_and_tabs(lines, best_share):
         return " "
-    if best_share >= 0.5 or (best and (best in lines[0] or all(best in line for line in lines[-2:]))):
+    if best_share >= 0.5 or (best and all(best in line for line in lines[-2:])):
         return best
-    if _regularity(lines, " ") > 0.5 and any(map(is_number, lines[-1].split()[:50])):
-        return " "
-    return best or ","
+    # The first line may be a title with a comma in it, and the last may be a note.
+    has_numbers = lines and any(map(is_number, lines[-1].split()[:50] + lines[len(lines) // 2].split()[:50]))
+    return " " if has_numbers and _regularity(lines, " ") > 0.5 else best or ","
 
 
 def _mixes_spaces_and_tabs(lines: list[str], tab_share: float) -> bool:
