@@ -6,6 +6,7 @@ from itertools import islice
 
 import numpy as np
 
+from daeron_node.arrays import Floats
 from daeron_node.data.cells import has_unit, is_date, is_number, loose_key
 from daeron_node.data.table import Field, Mask, Table, TypedColumn
 from daeron_node.errors import InputError
@@ -16,6 +17,7 @@ from daeron_node.protocol.schema import feature_names
 from daeron_node.shards.shard import Shard
 
 _MOST_NAMED = 6
+_FIRST_ROWS = 1_000
 _MOST_RARE_LEVELS = 20  # a small site may well hold this many categories once each
 # For a row term or a kind of target: whether 0 is allowed, and what to say of a value that is too low.
 _LOWER_BOUNDS = {
@@ -114,9 +116,15 @@ def unless_tiny(shard: Shard) -> Shard:
 
 
 def _tiny_columns(design: Design) -> Iterator[int]:
-    """One product finds the suspects in any kind of design. Its weights differ, so signs don't cancel."""
-    rows = len(design)
-    sums = np.abs(design.transposed_times(np.sqrt(np.linspace(0.5, 1.0, rows))))
-    for place in np.flatnonzero((sums > 0) & (sums < rows * LEAST_MAGNITUDE)).tolist():
+    """One product finds the suspects in any kind of design. Most tables show at once that they have none."""
+    if (_column_sums(design.take(slice(_FIRST_ROWS))) >= _FIRST_ROWS * LEAST_MAGNITUDE).all():
+        return
+    sums = _column_sums(design)
+    for place in np.flatnonzero((sums > 0) & (sums < len(design) * LEAST_MAGNITUDE)).tolist():
         if np.abs(design.dense(np.array([place]))).max() < LEAST_MAGNITUDE:
             yield place
+
+
+def _column_sums(design: Design) -> Floats:
+    """Their sizes. The rows' weights differ, so that signs don't cancel."""
+    return np.abs(design.transposed_times(np.sqrt(np.linspace(0.5, 1.0, len(design)))))
