@@ -17,7 +17,7 @@ from daeron.api.on_dask.collections import client_for
 from daeron.api.options import Conditions, OwnCode, like, read_conditions, read_keywords
 from daeron.api.starting import first_point, first_snapshot, hand_to_nodes
 from daeron.api.watching import Watcher
-from daeron.local.sites import check_sites, deal_out, node_names
+from daeron.local.sites import check_sites, deal_out, default_node_count, node_names
 from daeron.results.sources import Source
 from daeron.text.graphs import split_warning
 from daeron_node.data.options import GROUP_TERMS, ROW_TERMS, Notify
@@ -28,8 +28,6 @@ from daeron_node.protocol.shapes import check_capacity
 from daeron_node.protocol.state import Snapshot
 from daeron_node.runtime.objectives import hint_at_labels
 from daeron_node.shards.shard import Shard
-
-DEFAULT_NODES = 8
 
 
 def fit(
@@ -190,7 +188,7 @@ def _sources(sites: list[Site], count: int, split: str, seed: int) -> list[Sourc
 
 
 def deal(whole: Shard, settings: Settings, nodes: int | None, split: str, seed: int) -> list[Shard]:
-    count = min(DEFAULT_NODES, len(whole.target)) if nodes is None else like(0, "nodes", nodes)
+    count = default_node_count(whole) if nodes is None else like(0, "nodes", nodes)
     say: Notify = (lambda message: None) if nodes is None else notify  # nobody asked for the default
     check_capacity(count, whole.schema, settings)
     return deal_out(whole, settings, count, split, like(0, "seed", seed), say)

@@ -7,7 +7,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from daeron.cli.console import say
-from daeron.local.sites import check_sites, deal_out, each_passing, node_names, options_by_file, site_names
+from daeron.local.sites import (
+    DEFAULT_NODES,
+    check_sites,
+    deal_out,
+    default_node_count,
+    each_passing,
+    node_names,
+    options_by_file,
+    site_names,
+)
 from daeron.results.sources import Source
 from daeron.text.read_flags import site_options
 from daeron_node.data.options import Notify, ReadOptions
@@ -79,7 +88,7 @@ def _synthetic(args: argparse.Namespace, settings: Settings) -> list[tuple[Shard
         raise InputError(
             "name a data file: without one, the problem is the paper's regression of y on x0 to x19"
         )
-    agents = range(args.nodes or 8)
+    agents = range(args.nodes or DEFAULT_NODES)
     return [(paper_shard(agent, args.seed), Source(part=agent, seed=args.seed)) for agent in agents]
 
 
@@ -97,7 +106,8 @@ def _from_files(args: argparse.Namespace, settings: Settings) -> list[tuple[Shar
     found = [(opened.pop(number).shard(basis), sources[number]) for number in list(opened)]
     if len(files) > 1:
         return found
-    (whole, source), count = found[0], args.nodes or 8
+    whole, source = found[0]
+    count = args.nodes or default_node_count(whole)
     parts = deal_out(whole, settings, count, args.split, args.seed, say)
     return [
         (shard, source._replace(part=part, parts=len(parts), split=args.split, seed=args.seed))

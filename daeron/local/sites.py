@@ -19,6 +19,7 @@ from daeron_node.protocol.settings import Settings
 from daeron_node.protocol.shapes import check_capacity
 from daeron_node.shards.shard import Shard, split_shard, take_columns, why_fewer_parts
 
+DEFAULT_NODES = 8
 Site = TypeVar("Site")
 T = TypeVar("T")
 _ENDINGS = re.compile(r"(\.[A-Za-z]+)?(\.gz)?$")
@@ -59,6 +60,10 @@ def each_passing(sites: Sequence[Site], read: Callable[[Site], T], notify: Notif
     for refusal in refusals:
         notify(f"{refusal}, so that site is left out")
     return found
+
+
+def default_node_count(whole: Shard) -> int:
+    return min(DEFAULT_NODES, len(whole.target))
 
 
 def deal_out(

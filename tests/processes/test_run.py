@@ -248,3 +248,12 @@ def test_a_signal_just_after_a_nodes_start_ends_that_node_alone(tmp_path):
             cluster.raise_failure()
             cluster.restart("a")
         wait_until(lambda: cluster.is_settled(cluster.overview()))
+
+
+def test_a_table_with_fewer_rows_than_the_default_nodes_needs_no_flag(tmp_path):
+    (tmp_path / "rates.csv").write_text("treated,years,events\n0,100,10\n1,50,20\n")
+    done = daeron(
+        "run", "rates.csv", "--loss", "poisson", "--exposure", "years", "--out", "out", cwd=tmp_path
+    )
+    assert done.returncode == 0, done.stderr
+    assert stored_model(tmp_path / "out")["coef"]["treated"] == pytest.approx(np.log(4), rel=1e-6)
