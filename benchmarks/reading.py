@@ -23,6 +23,8 @@ CASES = (
     "decimal-comma",
     "missing-cells",
     "text-column",
+    "five-text-columns",
+    "quoted",
     "parquet",
     "parquet-text",
 )
@@ -48,10 +50,15 @@ def write_table(path: Path, case: str, rows: int) -> None:
     if case == "text-column":
         for row in cells:
             row[3] = ("north", "south", '"east, coast"')[generator.integers(3)]
+    if case == "five-text-columns":
+        for row in cells:
+            row[:10:2] = generator.choice(["Malmö", "Oslo", "São Paulo"], 5)
+    if case == "quoted":
+        cells = [[f'"{cell}"' for cell in row] for row in cells]
     lines = [",".join(row) + "\n" for row in [[f"c{index}" for index in range(COLUMNS)], *cells]]
     if case == "decimal-comma":
         lines = [line.replace(",", ";").replace(".", ",") for line in lines]
-    with path.open("w") as file:
+    with path.open("w", encoding="utf-8") as file:
         file.write(lines[0])
         for start in range(0, rows, DISTINCT_ROWS):
             file.writelines(lines[1 : 1 + rows - start])

@@ -39,7 +39,7 @@ TOTAL = re.compile(
     r"(?i)\b(?:(?:sub-?|grand)?(?:totals?|totale|totaal|totalt)|(?:zwischen|gesamt)?summe|sum"
     r"|(?:ins)?gesamt|(?:gesamt|teil)?ergebnis)\b"
 )
-_TOTAL_STEMS = ("tota", "sum", "gesamt", "ergebnis")
+_TOTAL_STEMS = (b"tota", b"sum", b"gesamt", b"ergebnis")
 
 
 class Missing:
@@ -134,7 +134,8 @@ def has_unit(text: str) -> bool:
 
 def may_name_totals(text: str) -> bool:
     """Looks first for the stems, which is many times quicker than the pattern."""
-    return any(map(text.lower().__contains__, _TOTAL_STEMS)) and TOTAL.search(text) is not None
+    lower = text.encode(errors="replace").lower()
+    return any(map(lower.__contains__, _TOTAL_STEMS)) and TOTAL.search(text) is not None
 
 
 def clean_text(cell: str) -> str:

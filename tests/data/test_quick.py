@@ -48,7 +48,7 @@ def messy_table(seed):
     numbers = ["1", "-2.5", "+.5", "7.", "1e-05", "2E3", "0.12345678901234567891234", '"4.5"', "NA", '""']
     words = ["ab", "é", '"a,b;c"', '"say ""hi"""', "n.a.", "x.y", '" ab"']
     if sep != " ":
-        numbers, words = [*numbers, "", " 3 ", "-"], [*words, "", " ab "]
+        numbers, words = [*numbers, "", " 3 ", "-", "2.50  ", '"1.25 "'], [*words, "", " ab "]
     rare = ['"two\nlines"', '5" pipe', ' "ab"', "inf", f"a{sep}b", '"open', "1_0"]
     lines = [sep.join("awuy")]
     for _ in range(60):

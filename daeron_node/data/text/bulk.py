@@ -17,7 +17,7 @@ _EXACT_INTEGERS = 2 ** min(np.finfo(np.longdouble).nmant + 1, 62)  # as long dou
 
 
 def plain_numbers(text: bytes, ends: Integers) -> Floats | None:
-    """Of numerals that end in line feeds, at `ends`; blank lines are skipped. None if one is malformed."""
+    """Of numerals with white space between them, which starts at `ends`. None if one is malformed."""
     if b"x" in text or b"X" in text:  # C would read hexadecimal
         return None
     try:
@@ -36,7 +36,7 @@ def plain_numbers(text: bytes, ends: Integers) -> Floats | None:
 
 def _as_quotients(text: bytes, ends: Integers) -> tuple[NDArray[Any], Any] | None:
     """Reads 1.25 as 125 / 100, and marks the numerals for which that is not exact. None if those are many."""
-    if b"E" in text or (b" " in text and b" \n" in text):
+    if b"E" in text:
         return None
     data = np.frombuffer(text, np.uint8)
     points = np.flatnonzero(data == ord("."))

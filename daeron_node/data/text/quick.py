@@ -43,14 +43,14 @@ def regular_block(
         return None
     ends, width = split
     data[ends] = _NEWLINE
-    last = _last_characters(data, ends)
+    last, padding = _last_characters(data, ends)
     is_numeric = np.zeros(width, dtype=np.bool_)
     is_numeric[numeric] = True
     is_plain = (last >= ord("0")) & (last <= ord("9")) & np.tile(is_numeric, len(ends) // width)
     is_left = ((last != _NEWLINE) & ~is_plain).reshape(-1, width).T.copy()
     if is_left[layout.unused].any() or is_left[len(layout.names) :].any():
         return None  # a value with no name, or a comment
-    if (numbers := _numbers(data, ends, is_plain, decimal.encode())) is None:
+    if (numbers := _numbers(data, ends, padding, is_plain, decimal.encode())) is None:
         return None
     block = Block(first_line + np.arange(len(ends) // width), numbers.reshape(-1, width).T[columns], {})
     for place in np.flatnonzero(is_left.any(axis=1)[columns]).tolist():
@@ -85,19 +85,20 @@ def _ends_of_cells(data: Bytes, sep: str, has_quotes: bool) -> tuple[Integers, i
     return None if extra or not is_newline[ends[width - 1 :: width]].all() else (ends, width)
 
 
-def _last_characters(data: Bytes, ends: Integers) -> Bytes:
-    """Of each cell, before any padding or quote. An empty cell has a line feed."""
-    last = data.take(ends - 1)
+def _last_characters(data: Bytes, ends: Integers) -> tuple[Bytes, Bytes]:
+    """Of each cell, and how many spaces or quotes come after it. An empty cell has a line feed."""
+    last, padding = data.take(ends - 1), np.zeros(len(ends), np.uint8)
     padded = np.flatnonzero((last == _SPACE) | (last == _QUOTE))
     for back in range(2, _MOST_PADDING):
         if not len(padded):
             break
+        padding[padded] = back - 1
         last[padded] = found = data[ends[padded] - back]
         padded = padded[(found == _SPACE) | (found == _QUOTE)]
-    return last
+    return last, padding
 
 
-def _numbers(data: Bytes, ends: Integers, is_plain: Mask, decimal: bytes) -> Floats | None:
+def _numbers(data: Bytes, ends: Integers, padding: Bytes, is_plain: Mask, decimal: bytes) -> Floats | None:
     """NaN for the other cells. None if a plain one is no number after all, or another may name a total."""
     if 4 * len(others := np.flatnonzero(~is_plain)) > len(ends):
         lengths = np.diff(ends, prepend=-1)
@@ -109,6 +110,8 @@ def _numbers(data: Bytes, ends: Integers, is_plain: Mask, decimal: bytes) -> Flo
     text = numerals.tobytes()
     if may_name_totals(words.tobytes().decode()) or any(it in text for it in (b".", b",") if it != decimal):
         return None
+    if padding.any():
+        ends = ends - padding[is_plain]
     found = plain_numbers(text.replace(b",", b".").replace(b'"', b" "), ends)
     if found is None or not len(others):
         return found
