@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from daeron import load
+from daeron import Agent, load
 from daeron.api.curves import Survival
 from daeron.results.logs import read_events
 from daeron_node.records import checkpoint, log, model
@@ -97,3 +97,13 @@ def test_survival_curves_and_a_cox_model_open():
     model = load(HERE / "survival-1")
     assert model.predict({"arm": ["a", "b"]}) == pytest.approx(np.exp(model.coef))
     assert model.test("arm").statistic == pytest.approx((model.coef[1] / model.std_error[1]) ** 2)
+
+
+def test_an_agent_resumes_from_its_checkpoint(job):
+    """The sample's agent started at (7, 7), and pushed the gradient of its squared distance from (2, 1)."""
+    shutil.copytree(HERE / "agents-3/out", job.out, dirs_exist_ok=True)
+    stored = checkpoint.from_bytes((job.out / "state/nodes/a.ckpt").read_bytes())
+    assert stored.snapshot.incumbent.best == pytest.approx([2, 1], abs=1e-3)
+    job.coordinator("--loss", "external")
+    with Agent(job.join, name="a", start=[[7, 7]], out=job.out) as agent:
+        assert agent.x == pytest.approx(np.array([[2, 1]]), abs=1e-3)
