@@ -103,7 +103,7 @@ def test_an_agent_resumes_from_its_checkpoint(job):
     """The sample's agent started at (7, 7), and pushed the gradient of its squared distance from (2, 1)."""
     shutil.copytree(HERE / "agents-3/out", job.out, dirs_exist_ok=True)
     stored = checkpoint.from_bytes((job.out / "state/nodes/a.ckpt").read_bytes())
-    assert stored.snapshot.incumbent.best == pytest.approx([2, 1], abs=1e-3)
+    assert stored.snapshot.incumbent.best[1:] == pytest.approx([2, 1], abs=1e-3)  # after the intercept
     job.coordinator("--loss", "external")
     with Agent(job.join, name="a", start=[[7, 7]], out=job.out) as agent:
         assert agent.x == pytest.approx(np.array([[2, 1]]), abs=1e-3)
