@@ -5,9 +5,10 @@ import random
 import numpy as np
 import pytest
 
-from daeron_node.data.text import delimited, source
+from daeron_node.data.text import delimited, repeats, source
 from daeron_node.data.text.bulk import plain_numbers
 from daeron_node.errors import InputError
+from daeron_node.protocol.schema import feature_names
 
 
 def parse(cells):
@@ -81,3 +82,16 @@ def test_quick_and_careful_parsers_agree(load, notices, monkeypatch):
         monkeypatch.setattr(delimited, "regular_block", lambda *arguments: None)
         assert quick == outcome(*messy_table(seed)), seed
     assert sum(map(bool, blocks)) > 300
+
+
+@pytest.mark.parametrize("slot_bits", [1, 16])
+def test_cells_that_nearly_repeat_keep_their_own_levels(load, monkeypatch, slot_bits):
+    """With one bit, nearly all cells hash alike. The lengths lie around each multiple of eight bytes."""
+    monkeypatch.setattr(repeats, "_SLOT_BITS", slot_bits)
+    monkeypatch.setattr(source, "BLOCK_BYTES", 4096)
+    chance = random.Random(0)
+    levels = ["q" * length + last for length in (0, 6, 7, 8, 15, 29, 30, 31, 32, 40) for last in "abé"]
+    rows = [(chance.choice(levels), chance.choice(levels[::-1]), chance.random()) for _ in range(2_000)]
+    shard = load("u,v,y\n" + "".join(f"{u},{v},{y}\n" for u, v, y in rows))
+    names = np.array(feature_names(shard.schema))
+    assert [set(names[row == 1]) for row in shard.features] == [{f"u={u}", f"v={v}"} for u, v, _ in rows]

@@ -89,6 +89,9 @@ class _Columns:
                 block.numbers[place, rows] = self.reader.numbers(field, written[field])
             elif field in self._codes:
                 block.numbers[place, rows] = self._coded(field, cells)
+        if block.repeats:
+            places, equal = block.repeats
+            block.numbers[places] = block.numbers[places].take(equal)
         check_cells(end := self.rows + len(block.lines), width := len(self.fields))
         if end > self._values.shape[1]:
             # Room for the whole file at once spares copies. What stays untouched takes no memory.

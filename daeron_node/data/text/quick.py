@@ -12,6 +12,7 @@ from daeron_node.data.cells import is_number, may_name_totals
 from daeron_node.data.table import Mask
 from daeron_node.data.text.bulk import plain_numbers
 from daeron_node.data.text.layout import Layout
+from daeron_node.data.text.repeats import equal_cells
 
 Bytes = NDArray[np.uint8]
 
@@ -25,6 +26,8 @@ class Block(NamedTuple):
     lines: Integers
     numbers: Floats  # a row for each column, with NaN where a cell is empty or is left as text
     text: dict[int, tuple[Integers | slice, Sequence[str]]]  # by such a row: which cells are left, and those
+    # The rows that hold levels, and for each of their cells an equal one. Only those are in `text`.
+    repeats: tuple[list[int], Integers] | None = None
 
 
 def regular_block(
@@ -47,14 +50,24 @@ def regular_block(
     is_numeric = np.zeros(width, dtype=np.bool_)
     is_numeric[numeric] = True
     is_plain = (last >= ord("0")) & (last <= ord("9")) & np.tile(is_numeric, len(ends) // width)
-    is_left = ((last != _NEWLINE) & ~is_plain).reshape(-1, width).T.copy()
-    if is_left[layout.unused].any() or is_left[len(layout.names) :].any():
+    is_left = (last != _NEWLINE) & ~is_plain
+    grid = is_left.reshape(-1, width)
+    if grid[:, layout.unused].any() or grid[:, len(layout.names) :].any():
         return None  # a value with no name, or a comment
+    repeats = None
+    if coded := [place for place, column in enumerate(columns) if not is_numeric[column]]:
+        cells = np.take(columns, coded)[:, None] + np.arange(0, len(ends), width)
+        equal, is_first = equal_cells(data, *_spans(ends, cells))
+        is_left[cells] &= is_first
+        repeats = coded, equal
+    if may_name_totals(_cut_out(data, ends, is_left).tobytes().decode()):
+        return None
     if (numbers := _numbers(data, ends, padding, is_plain, decimal.encode())) is None:
         return None
-    block = Block(first_line + np.arange(len(ends) // width), numbers.reshape(-1, width).T[columns], {})
-    for place in np.flatnonzero(is_left.any(axis=1)[columns]).tolist():
-        rows = np.flatnonzero(is_left[columns[place]])
+    block = Block(first_line + np.arange(len(grid)), numbers.reshape(-1, width).T[columns], {}, repeats)
+    left = grid.T[columns]
+    for place in np.flatnonzero(left.any(axis=1)).tolist():
+        rows = np.flatnonzero(left[place])
         block.text[place] = rows, _unquoted(data.take(_places(ends, rows * width + columns[place])))
     return None if layout.header and _may_repeat_header(block, text, layout, columns) else block
 
@@ -99,16 +112,15 @@ def _last_characters(data: Bytes, ends: Integers) -> tuple[Bytes, Bytes]:
 
 
 def _numbers(data: Bytes, ends: Integers, padding: Bytes, is_plain: Mask, decimal: bytes) -> Floats | None:
-    """NaN for the other cells. None if a plain one is no number after all, or another may name a total."""
-    if 4 * len(others := np.flatnonzero(~is_plain)) > len(ends):
-        lengths = np.diff(ends, prepend=-1)
-        is_kept = np.repeat(is_plain, lengths)
-        numerals, words, ends = data[is_kept], data[~is_kept], np.cumsum(lengths[is_plain]) - 1
+    """NaN for the other cells. None if a plain one is no number after all."""
+    if 8 * len(others := np.flatnonzero(~is_plain)) > len(ends):
+        numerals, ends = _cut_out(data, ends, is_plain), np.cumsum(np.diff(ends, prepend=-1)[is_plain]) - 1
     else:  # a few are sooner blanked than cut out
-        numerals, words, ends = data.copy(), data.take(blanks := _places(ends, others)), ends[is_plain]
-        numerals[blanks] = _NEWLINE
+        numerals = data.copy()
+        numerals[_places(ends, others)] = _NEWLINE
+        ends = ends[is_plain]
     text = numerals.tobytes()
-    if may_name_totals(words.tobytes().decode()) or any(it in text for it in (b".", b",") if it != decimal):
+    if any(mark in text for mark in (b".", b",") if mark != decimal):
         return None
     if padding.any():
         ends = ends - padding[is_plain]
@@ -127,10 +139,21 @@ def _unquoted(cells: Bytes) -> list[str]:
     return [it[1:-1].replace('""', '"') if it[:1] == '"' else it for it in text.decode().split("\n")[:-1]]
 
 
-def _places(ends: Integers, cells: Integers) -> Integers:
-    """Of these cells' bytes, with their line feeds."""
+def _cut_out(data: Bytes, ends: Integers, is_kept: Mask) -> Bytes:
+    """The marked cells, with their line feeds."""
+    if 4 * np.count_nonzero(is_kept) > len(ends):
+        return data[np.repeat(is_kept, np.diff(ends, prepend=-1))]
+    return data.take(_places(ends, np.flatnonzero(is_kept)))
+
+
+def _spans(ends: Integers, cells: Integers) -> tuple[Integers, Integers]:
+    """Where these cells start, and their lengths with their line feeds."""
     starts = np.where(cells > 0, ends.take(cells - 1) + 1, 0)
-    return _ranges(starts, ends.take(cells) + 1 - starts)
+    return starts, ends.take(cells) + 1 - starts
+
+
+def _places(ends: Integers, cells: Integers) -> Integers:
+    return _ranges(*_spans(ends, cells))
 
 
 def _ranges(starts: Integers, lengths: Integers) -> Integers:
