@@ -14,7 +14,7 @@ def encoding_of(content: bytes) -> str | None:
 
     found = detect(
         content,
-        max_bytes=len(content),
+        max_bytes=len(content) or 1,
         include_encodings=_ENCODINGS,
         no_match_encoding=None,
         compat_names=False,

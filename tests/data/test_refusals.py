@@ -20,6 +20,7 @@ def column_of(values):
 
 REFUSED = {
     "empty": ("", {}, "the file is empty"),
+    "only padding": (b"\0\0", {}, "the file is empty"),
     "header only": ("a,y\n", {}, "no rows of data"),
     "one column": ("y\n1\n2\n", {"target_kind": "none", "drop": ("y",)}, "no column is left as a feature"),
     "unknown target": ("a,b\n1,2\n", {"target": "c"}, "--target names 'c'.*the columns are 'a', 'b'"),
