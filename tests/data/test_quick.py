@@ -95,3 +95,21 @@ def test_cells_that_nearly_repeat_keep_their_own_levels(load, monkeypatch, slot_
     shard = load("u,v,y\n" + "".join(f"{u},{v},{y}\n" for u, v, y in rows))
     names = np.array(feature_names(shard.schema))
     assert [set(names[row == 1]) for row in shard.features] == [{f"u={u}", f"v={v}"} for u, v, _ in rows]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"text": ("x",), "where": "x > 0"},
+        {"formula": "y ~ C(x) + z", "where": "x > 0"},
+        {"formula": "y ~ C(x) + z:x", "where": "x != 0"},
+    ],
+)
+def test_a_column_that_is_read_as_numbers_and_as_levels_gives_both(load, monkeypatch, options):
+    monkeypatch.setattr(source, "BLOCK_BYTES", 256)
+    chance = random.Random(0)
+    rows = [(chance.choice([2, 1, 0, 3, ""]), chance.random(), chance.random()) for _ in range(500)]
+    shard = load("x,z,y\n" + "".join(f"{x},{z},{y}\n" for x, z, y in rows), **options)
+    kept = [row for row in rows if row[0]]
+    assert shard.target.tolist() == [y for _, _, y in kept]
+    assert shard.features[:, :3].tolist() == [[x == level for level in (1, 2, 3)] for x, _, _ in kept]

@@ -35,7 +35,7 @@ def read_delimited(source: Source, selection: Selection) -> Table:
         last = splitter.cells_of(text[text.rfind("\n", 0, -1) + 1 :])
         block = None
         if columns.rows and not body.may_end_with(last):  # the first block settles the columns' kinds
-            numeric = [field.index for field in columns.numeric]
+            numeric = [field in columns.numeric for field in columns.fields]
             block = regular_block(text, source.line, layout, places, numeric, columns.reader.decimal)
         if block:
             source.line += len(block.lines)

@@ -1,5 +1,6 @@
 """Splits a block of regular rows with array operations, and declines any block that needs a closer look."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -31,9 +32,12 @@ class Block(NamedTuple):
 
 
 def regular_block(
-    text: str, first_line: int, layout: Layout, columns: list[int], numeric: list[int], decimal: str
+    text: str, first_line: int, layout: Layout, columns: list[int], numeric: list[bool], decimal: str
 ) -> Block | None:
-    """Of these columns, with the plain numbers of the numeric ones read. None unless each line is a row."""
+    """Of these columns, with the plain numbers of the numeric ones read. None unless each line is a row.
+
+    A column may be listed twice, as when a filter takes its numbers and a formula its levels.
+    """
     if layout.sep == " ":
         text = "".join(" ".join(line.split()) + "\n" for line in text.split("\n")[:-1])
     if not layout.sep.isascii():
@@ -48,24 +52,24 @@ def regular_block(
     data[ends] = _NEWLINE
     last, padding = _last_characters(data, ends)
     is_numeric = np.zeros(width, dtype=np.bool_)
-    is_numeric[numeric] = True
+    is_numeric[list(itertools.compress(columns, numeric))] = True
     is_plain = (last >= ord("0")) & (last <= ord("9")) & np.tile(is_numeric, len(ends) // width)
-    is_left = (last != _NEWLINE) & ~is_plain
-    grid = is_left.reshape(-1, width)
+    is_word = (last != _NEWLINE) & ~is_plain
+    grid = is_word.reshape(-1, width)
     if grid[:, layout.unused].any() or grid[:, len(layout.names) :].any():
         return None  # a value with no name, or a comment
-    repeats = None
-    if coded := [place for place, column in enumerate(columns) if not is_numeric[column]]:
-        cells = np.take(columns, coded)[:, None] + np.arange(0, len(ends), width)
-        equal, is_first = equal_cells(data, *_spans(ends, cells))
-        is_left[cells] &= is_first
-        repeats = coded, equal
-    if may_name_totals(_cut_out(data, ends, is_left).tobytes().decode()):
-        return None
     if (numbers := _numbers(data, ends, padding, is_plain, decimal.encode())) is None:
         return None
-    block = Block(first_line + np.arange(len(grid)), numbers.reshape(-1, width).T[columns], {}, repeats)
+    block = Block(first_line + np.arange(len(grid)), numbers.reshape(-1, width).T[columns], {})
     left = grid.T[columns]
+    if coded := [place for place, has_numbers in enumerate(numeric) if not has_numbers]:
+        cells = np.take(columns, coded)[:, None] + np.arange(0, len(ends), width)
+        equal, is_first = equal_cells(data, *_spans(ends, cells))
+        block = block._replace(repeats=(coded, equal))
+        block.numbers[coded], left[coded] = math.nan, is_first & (last.take(cells) != _NEWLINE)
+        is_word[cells] &= is_first
+    if may_name_totals(_cut_out(data, ends, is_word).tobytes().decode()):
+        return None
     for place in np.flatnonzero(left.any(axis=1)).tolist():
         rows = np.flatnonzero(left[place])
         block.text[place] = rows, _unquoted(data.take(_places(ends, rows * width + columns[place])))
