@@ -3,7 +3,7 @@
 _ENCODINGS = ("utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 
 
-def is_plain(content: bytes) -> bool:
+def _is_plain(content: bytes) -> bool:
     """ASCII needs no library, whose import would add to the start of every node."""
     return content.isascii() and b"\0" not in content
 
@@ -24,7 +24,7 @@ def encoding_of(content: bytes) -> str | None:
 
 def decoded(content: bytes) -> str | None:
     """The text without its byte-order mark. None if the bytes are no text."""
-    encoding = "ascii" if is_plain(content) else encoding_of(content)
+    encoding = "ascii" if _is_plain(content) else encoding_of(content)
     try:
         return None if encoding is None else content.decode(encoding)
     except UnicodeDecodeError:  # cut within a character

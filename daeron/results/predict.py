@@ -24,7 +24,7 @@ from daeron_node.protocol.names import quoted
 from daeron_node.protocol.schema import feature_names
 from daeron_node.protocol.settings import OWN_LOSSES
 from daeron_node.records.model import Model
-from daeron_node.shards.design import sparse_design, sparse_product
+from daeron_node.shards.design import sparse_design
 from daeron_node.shards.model_rows import ModelRows, model_rows
 
 _ROWS_AT_ONCE = 2**16
@@ -147,7 +147,7 @@ def _score(model: Model, table: Table, laid_out: ModelRows) -> Floats:
     features, rows, offset = laid_out
     values = np.full((table.rows, coef.shape[1]), math.nan)
     if table.sparse:
-        values[rows] = np.column_stack([sparse_product(table.sparse[0], column) for column in coef.T])[rows]
+        values[rows] = np.column_stack([table.sparse[0].times(column) for column in coef.T])[rows]
     else:
         values[rows] = as_design(features).times(coef)
     values += model.intercept

@@ -46,6 +46,10 @@ class SparseRows(NamedTuple):
             np.concatenate([[0], np.cumsum(lengths[rows])]), self.columns[kept], self.values[kept]
         )
 
+    def times(self, coefficients: Floats) -> Floats:
+        products = self.values * coefficients[self.columns]
+        return np.bincount(self.entry_rows(), products, self.rows).astype(float)
+
     def dense(self, width: int) -> Floats:
         values = np.zeros((self.rows, width))
         values[self.entry_rows(), self.columns] = self.values

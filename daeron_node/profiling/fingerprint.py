@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from hashlib import blake2b
 
 import numpy as np
-from numpy.typing import NDArray
 
 from daeron_node.arrays import Floats
 from daeron_node.model.coded_design import CodedDesign
@@ -12,9 +11,8 @@ from daeron_node.model.design import Design, as_design
 from daeron_node.protocol.interactions import names_of
 from daeron_node.protocol.names import level_key, name_key
 from daeron_node.protocol.schema import Schema, column_numbers
+from daeron_node.shards.groups import Hashes, mixed
 from daeron_node.shards.shard import Shard
-
-Hashes = NDArray[np.uint64]
 
 FEWEST_ROWS = 20  # fewer may be the same at two sites by chance
 _BLOCK_CELLS = 2**15
@@ -41,9 +39,9 @@ def fingerprint(shard: Shard) -> int:
             hashes += _bits(values) * _text_keys([role])
     if not _has_many_kinds(hashes):
         # Two sites may well have the same two-by-two table, so such rows must also stand in the same order.
-        hashes += _mixed(np.arange(rows, dtype=np.uint64))
+        hashes += mixed(np.arange(rows, dtype=np.uint64))
     # Two parts of one file both count, even if the file repeats itself.
-    total = _mixed(hashes).sum(keepdims=True) + _text_keys([str(shard.part)])
+    total = mixed(hashes).sum(keepdims=True) + _text_keys([str(shard.part)])
     return int(total[0] >> np.uint64(3)) + 1
 
 
@@ -53,7 +51,7 @@ def _has_many_kinds(hashes: Hashes) -> bool:
 
 def _feature_keys(schema: Schema) -> Hashes:
     if (numbers := column_numbers(schema)) is not None:
-        return _mixed(numbers.astype(np.uint64)) | np.uint64(1)
+        return mixed(numbers.astype(np.uint64)) | np.uint64(1)
     names = [f"{name_key(name)}={level_key(it)}" for name, levels in schema.columns for it in levels or [""]]
     return _text_keys([*names, *(name for each in schema.interactions for name in names_of(each))])
 
@@ -102,11 +100,3 @@ def _bits(values: Floats) -> Hashes:
     bits = (values + 0.0).view(np.uint64)  # the sum turns -0.0 into 0.0
     bits ^= bits >> np.uint64(32)  # a product would push the sign and the exponent out
     return bits
-
-
-def _mixed(keys: Hashes) -> Hashes:
-    """SplitMix64."""
-    keys = (keys + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return keys ^ (keys >> np.uint64(31))

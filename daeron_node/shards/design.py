@@ -83,7 +83,3 @@ def sparse_design(rows: SparseRows, width: int) -> Floats | Design:
     from daeron_node.model.sparse_design import SparseDesign
 
     return SparseDesign(*rows, width)
-
-
-def sparse_product(rows: SparseRows, coefficients: Floats) -> Floats:
-    return np.bincount(rows.entry_rows(), rows.values * coefficients[rows.columns], rows.rows).astype(float)

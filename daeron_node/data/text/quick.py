@@ -80,7 +80,7 @@ def _may_repeat_header(block: Block, text: str, layout: Layout, columns: list[in
     """A name that is no number would be among the cells that are left, which are sooner searched."""
     for place, column in enumerate(columns):
         if (name := layout.header[column] if column < len(layout.header) else "") and not is_number(name):
-            return place in block.text and name in map(str.strip, set(block.text[place][1]))
+            return place in block.text and name in map(str.strip, block.text[place][1])
     bare = str.maketrans("", "", '" \t')
     return layout.sep.join(layout.header).translate(bare) in text.translate(bare)
 
